@@ -1,0 +1,149 @@
+"""Explicit SIMD vectors for numba kernels.
+
+LLVM's auto-vectoriser will not keep an accumulator in registers across a sparse loop, so the kernels name
+their vectors. Lanes never mix: a gene's result does not depend on which genes share its block.
+
+Offsets count float64 elements from the start of a C-contiguous array, and are not bounds-checked.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+#: Genes in a block: the wide vector.
+LANES = 32
+#: Variance ratios factored together: the narrow vector.
+GROUP = 4
+#: Right-hand sides that fill a wide vector when each is solved at a whole group of ratios.
+COLUMNS = LANES // GROUP
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a serial kernel that releases the GIL, cached on disk wherever numba can write."""
+    try:
+        return njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return njit(function, nogil=True, error_model="numpy")
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape)
+    raw = np.zeros(size + 8)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + size].reshape(shape)
+
+
+class _Vector(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"vrmle_float64x{width}")
+
+
+def _llvm(width: int) -> Any:
+    return ir.VectorType(ir.DoubleType(), width)
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, _llvm(vector.width))
+
+
+def _is_buffer(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.bitcast(builder.gep(data, [args[1]]), _llvm(width).as_pointer())
+
+
+def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks))
+
+
+def _loader(width: int) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(_pointer(context, builder, signature, args, width), align=8)
+
+        return (_Vector(width)(array, types.intp), build) if _is_buffer(array) else None
+
+    return load
+
+
+def _filler(width: int) -> Any:
+    @intrinsic
+    def fill(_: Any, value: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            single = builder.insert_element(ir.Constant(_llvm(1), None), args[0], ir.IntType(32)(0))
+            return _shuffle(builder, single, [0] * width)
+
+        return _Vector(width)(types.float64), build
+
+    return fill
+
+
+load_wide, load_group = _loader(LANES), _loader(GROUP)
+fill_wide, fill_group = _filler(LANES), _filler(GROUP)
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _pointer(context, builder, signature, args, vector.width), align=8)
+
+    return (types.none(array, types.intp, vector), build) if _is_buffer(array) else None
+
+
+@intrinsic
+def tile(_: Any, vector: Any) -> Any:
+    """Repeat a narrow vector across a wide one."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffle(builder, args[0], list(range(GROUP)) * COLUMNS)
+
+    return _Vector(LANES)(vector), build
+
+
+def _call(builder: Any, name: str, args: Any) -> Any:
+    kind = args[0].type
+    signature = ir.FunctionType(kind, [kind] * len(args))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{kind.count}f64"), args)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c``."""
+    return a(a, a, a), lambda context, builder, signature, args: _call(builder, "llvm.fmuladd", args)
+
+
+@intrinsic
+def sqrt(_: Any, a: Any) -> Any:
+    return a(a), lambda context, builder, signature, args: _call(builder, "llvm.sqrt", args)
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        return a(a, a), lambda context, builder, signature, args: getattr(builder, instruction)(*args)
+
+    @overload(operation)
+    def dispatch(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        # numba compares this signature with the lambda's, annotations included.
+        return (lambda a, b: apply(a, b)) if isinstance(a, _Vector) and a == b else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -1,0 +1,1 @@
+"""Sparse Cholesky factorisation of several matrices with one pattern. Arrays only."""
