@@ -1,0 +1,132 @@
+"""Coordinates, samples, genes and tables, checked."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+
+def check_anndata(adata: Any) -> None:
+    if not isinstance(adata, AnnData):
+        raise TypeError(
+            f"Expected an AnnData, but got {type(adata).__name__}. Read a Xenium folder with vrmle.io.read_xenium, "
+            "or bin a SpatialData with vrmle.pp.bin_cells."
+        )
+
+
+def in_memory(table: Any) -> pd.DataFrame:
+    """``obs`` or ``var`` as a DataFrame, even when it was read lazily."""
+    return table if isinstance(table, pd.DataFrame) else table.to_memory()
+
+
+def suggest(name: Any, choices: Iterable[Any]) -> str:
+    """A sentence with the closest choices, ignoring case, or else the first few."""
+    lower = {str(choice).lower(): str(choice) for choice in choices}
+    close = [lower[match] for match in difflib.get_close_matches(str(name).lower(), lower)]
+    if close:
+        return f"Did you mean {' or '.join(map(repr, close))}?"
+    return f"The choices are {list(lower.values())[:8]}{' and more' if len(lower) > 8 else ''}."
+
+
+def column(obs: pd.DataFrame, name: str, argument: str) -> pd.Series:
+    if name not in obs:
+        raise KeyError(f"{argument}={name!r} is not a column of obs. {suggest(name, obs.columns)}")
+    return obs[name]
+
+
+def read_coordinates(adata: AnnData, spatial_key: str) -> np.ndarray:
+    if spatial_key not in adata.obsm:
+        raise KeyError(
+            f"There are no coordinates in obsm[{spatial_key!r}]. Put x and y there, or pass spatial_key=; "
+            f"obsm has {list(adata.obsm)}."
+        )
+    stored = adata.obsm[spatial_key]
+    try:
+        xy = np.asarray(in_memory(stored) if hasattr(stored, "to_memory") else stored, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"obsm[{spatial_key!r}] is not numeric ({error}). Store x and y as numbers."
+        ) from error
+    if xy.ndim != 2 or xy.shape[1] not in (2, 3):
+        raise ValueError(f"obsm[{spatial_key!r}] has shape {xy.shape}. It needs two columns, x and y.")
+    if xy.shape[1] == 3:
+        warnings.warn(
+            f"obsm[{spatial_key!r}] has three columns; the third (z) is ignored. If it separates sections, "
+            "put them in an obs column and pass library_key=.",
+            stacklevel=2,
+        )
+    missing = int((~np.isfinite(xy[:, :2])).any(axis=1).sum())
+    if missing:
+        raise ValueError(
+            f"{missing:,} of {len(xy):,} rows have NaN or infinite coordinates in obsm[{spatial_key!r}]. "
+            f"Drop them: adata[np.isfinite(adata.obsm[{spatial_key!r}]).all(axis=1)]."
+        )
+    return xy[:, :2]
+
+
+def read_labels(values: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Codes (-1 where missing) and names of the labels in use: in a categorical's order, otherwise sorted."""
+    if not isinstance(values.dtype, pd.CategoricalDtype) and values.dtype == object:
+        values = values.astype(str).where(values.notna())
+    codes, names = pd.factorize(values, sort=True)
+    return codes, [str(name) for name in names]
+
+
+def read_samples(obs: pd.DataFrame, library_key: str | None) -> tuple[np.ndarray, list[str]]:
+    if library_key is None:
+        return np.zeros(len(obs), dtype=np.intp), ["sample"]
+    codes, names = read_labels(column(obs, library_key, "library_key"))
+    if (codes < 0).any():
+        raise ValueError(
+            f"{(codes < 0).sum():,} rows have no sample in obs[{library_key!r}]. Label or drop them."
+        )
+    return codes, names
+
+
+def read_depth(obs: pd.DataFrame, name: str) -> np.ndarray:
+    """A column of library sizes or cell counts."""
+    values = pd.to_numeric(column(obs, name, "library_size"), errors="coerce").to_numpy(
+        np.float64, na_value=np.nan
+    )
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise ValueError(
+            f"obs[{name!r}] has missing, negative or non-numeric values. Correct or remove the column."
+        )
+    return values
+
+
+def check_gene_names(names: pd.Index) -> None:
+    if not names.is_unique:
+        raise ValueError(
+            f"Gene names are duplicated: {list(names[names.duplicated()].unique()[:5])}. "
+            "Call adata.var_names_make_unique() first."
+        )
+
+
+def as_names(names: str | Iterable[str] | None) -> list[str]:
+    """One name or many, as a list without repeats."""
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
+
+
+def find_genes(adata: AnnData, genes: str | Sequence[str] | None) -> np.ndarray:
+    """Column numbers of ``genes``, or of all genes."""
+    check_gene_names(adata.var_names)
+    if genes is None:
+        return np.arange(adata.n_vars)
+    names = as_names(genes)
+    if not names:
+        raise ValueError("No genes were given. Name at least one.")
+    found = adata.var_names.get_indexer(names)
+    if (found < 0).any():
+        unknown = [name for name, index in zip(names, found, strict=True) if index < 0]
+        others = f" Also unknown: {unknown[1:6]}." if unknown[1:] else ""
+        raise KeyError(
+            f"Unknown gene {unknown[0]!r}: not in var_names. {suggest(unknown[0], adata.var_names)}{others}"
+        )
+    return found

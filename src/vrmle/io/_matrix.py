@@ -1,0 +1,101 @@
+"""10x's feature matrix, from HDF5 or MEX.
+
+scanpy's readers are not used: they take seconds to import, read no archives, and rename duplicated genes.
+"""
+
+import csv
+import gzip
+import io
+import tarfile
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.io import mmread
+
+_MEX_PARTS = ("matrix.mtx", "barcodes.tsv", "features.tsv")
+
+Matrix = tuple[sparse.csr_matrix, np.ndarray, pd.DataFrame]
+
+
+def read_matrix(path: Path) -> Matrix:
+    """Cells × features, the cell ids, and the features' ``name``, ``gene_ids`` and ``feature_types``."""
+    name = path.name.lower()
+    if name.endswith((".h5", ".h5.gz")):
+        counts, ids, features = _from_hdf5(
+            path if name.endswith(".h5") else io.BytesIO(unzipped(path.read_bytes()))
+        )
+    else:
+        counts, ids, features = _from_mex(_mex_files(path))
+    if counts.shape != (len(ids), len(features)):
+        raise ValueError(
+            f"its shape {counts.shape} does not match {len(ids)} barcodes and {len(features)} features"
+        )
+    counts.check_format(full_check=True)
+    counts.sum_duplicates()
+    if np.array_equal(counts.data, np.rint(counts.data)) and np.abs(counts.data).max(initial=0) < 2**31:
+        counts.data = counts.data.astype(np.int32, copy=False)  # R writes counts as float64
+    return counts, ids, features
+
+
+def unzipped(raw: bytes) -> bytes:
+    """By content: browsers unzip files without renaming them."""
+    return gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw
+
+
+def _text(dataset: Any) -> np.ndarray:
+    return (
+        dataset.asstr("utf-8")[:] if dataset.dtype.kind in "SO" else dataset[:].astype(np.int64).astype(str)
+    )
+
+
+def _from_hdf5(source: Any) -> Matrix:
+    with h5py.File(source, "r") as file:
+        group = file["matrix"]
+        n_features, n_cells = (int(size) for size in group["shape"][:])
+        arrays = group["data"][:], group["indices"].astype(np.int32)[:], group["indptr"].astype(np.int64)[:]
+        columns = {"gene_ids": "id", "name": "name", "feature_types": "feature_type"}
+        features = pd.DataFrame({new: _text(group["features"][old]) for new, old in columns.items()})
+        return sparse.csr_matrix(arrays, shape=(n_cells, n_features)), _text(group["barcodes"]), features
+
+
+def _mex_files(path: Path) -> dict[str, bytes]:
+    def part_of(name: str, prefix: str = "") -> str:
+        return name.removeprefix(prefix).removesuffix(".gz")
+
+    if path.name.lower().endswith(".tar.gz"):
+        with tarfile.open(path) as archive:  # read in memory: nothing is unpacked to disk
+            members = ((part_of(Path(member.name).name), member) for member in archive if member.isfile())
+            streams = ((part, archive.extractfile(member)) for part, member in members if part in _MEX_PARTS)
+            files = {part: stream.read() for part, stream in streams if stream}
+    else:
+        folder, prefix = (
+            (path, "") if path.is_dir() else (path.parent, path.name[: path.name.rindex("matrix.mtx")])
+        )
+        entries = (
+            (part_of(entry.name, prefix), entry)
+            for entry in folder.iterdir()
+            if entry.name.startswith(prefix)
+        )
+        files = {part: entry.read_bytes() for part, entry in entries if part in _MEX_PARTS}
+    for part in _MEX_PARTS:
+        if part not in files:
+            raise ValueError(f"{part}.gz is missing")
+        try:
+            files[part] = unzipped(files[part])
+        except (EOFError, OSError) as error:
+            raise ValueError(f"{part}.gz: {error}") from error
+    return files
+
+
+def _from_mex(files: dict[str, bytes]) -> Matrix:
+    def table(part: str) -> pd.DataFrame:
+        source = io.BytesIO(files[part])
+        return pd.read_csv(source, sep="\t", header=None, dtype=str, na_filter=False, quoting=csv.QUOTE_NONE)
+
+    features = table("features.tsv").iloc[:, :3].set_axis(["gene_ids", "name", "feature_types"], axis=1)
+    counts = sparse.csr_matrix(mmread(io.BytesIO(files["matrix.mtx"]), spmatrix=False).T)
+    return counts, table("barcodes.tsv")[0].to_numpy(), features
