@@ -1,0 +1,8 @@
+"""Simulated and published data."""
+
+from vrmle.datasets._breast import xenium_breast
+from vrmle.datasets._lattice import Lattice, simulate_lattice
+from vrmle.datasets._tissue import simulate_tissue
+from vrmle.datasets._toy import toy_xenium
+
+__all__ = ["Lattice", "simulate_lattice", "simulate_tissue", "toy_xenium", "xenium_breast"]
