@@ -7,6 +7,10 @@ from vrmle._simd import LANES, aligned_zeros, fill_wide, fma, kernel, load_wide,
 _TILE = 64  # rows of a block that stay in the first-level cache
 
 
+def split(indices: np.ndarray, size: int) -> list[np.ndarray]:
+    return [indices[start : start + size] for start in range(0, len(indices), size)]
+
+
 def as_block(columns: np.ndarray) -> np.ndarray:
     """Pad up to LANES columns with zeros."""
     block = aligned_zeros(len(columns), LANES)
@@ -32,7 +36,9 @@ def _project(vectors: np.ndarray, block: np.ndarray, out: np.ndarray) -> None:
             store(out, c * LANES, total)
 
 
-def weighted_residuals(block: np.ndarray, basis: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def weighted_residuals(
+    block: np.ndarray, basis: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Overwrite ``block`` with ``W(y - Qc)``, for a W-orthonormal ``basis`` Q' of shape (k, units).
 
     Returns the coefficients c and the weighted residual sums of squares.
@@ -53,3 +59,13 @@ def _residuals(
         weighted = residual * fill_wide(weights[i])
         store(block, i * LANES, weighted)
         store(squares, 0, fma(residual, weighted, load_wide(squares, 0)))
+
+
+@kernel
+def add_combination(block: np.ndarray, vectors: np.ndarray, coefficients: np.ndarray) -> None:
+    """``block += vectors.T @ coefficients``."""
+    for i in range(len(block)):
+        total = load_wide(block, i * LANES)
+        for c in range(len(vectors)):
+            total = fma(fill_wide(vectors[c, i]), load_wide(coefficients, c * LANES), total)
+        store(block, i * LANES, total)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vrmle._blocks import split
 from vrmle._icar.conditional import NO_NOISE, Conditional
 from vrmle._icar.model import Model
 from vrmle._icar.solver import Residuals, Solver
@@ -44,7 +45,9 @@ class Means:
         field = self._field[:, :count] - (model.slopes + model.slope_means) @ slopes
         levels = model.levels.T @ field
         field -= model.levels @ levels
-        return field, self._residuals.beta[:, :count] + model.slopes_to_beta @ slopes + model.levels_to_beta @ levels
+        return field, self._residuals.beta[
+            :, :count
+        ] + model.slopes_to_beta @ slopes + model.levels_to_beta @ levels
 
 
 def _ratios(noise: np.ndarray, spatial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,10 +77,6 @@ def _mixed(
     return Posterior(u, variances[0].T @ (mix * noise), beta, variances[1].T @ (mix * noise))
 
 
-def _split(indices: np.ndarray, size: int) -> list[np.ndarray]:
-    return [indices[start : start + size] for start in range(0, len(indices), size)]
-
-
 #: Makes the residuals of up to LANES responses, given their indices.
 Source = Callable[[np.ndarray], Residuals]
 #: Takes the posterior of the responses with the given indices. Called from several threads.
@@ -85,7 +84,13 @@ Sink = Callable[[np.ndarray, Posterior], None]
 
 
 def posteriors(
-    solver: Solver, source: Source, sink: Sink, noise: np.ndarray, spatial: np.ndarray, mapper: Mapper, batch: int
+    solver: Solver,
+    source: Source,
+    sink: Sink,
+    noise: np.ndarray,
+    spatial: np.ndarray,
+    mapper: Mapper,
+    batch: int,
 ) -> None:
     """Hand ``sink`` the posterior of every response whose variances are not NaN, ``batch`` responses at a time."""
     model = solver.model
@@ -94,14 +99,20 @@ def posteriors(
             _on_boundary(model, source, sink, np.flatnonzero(on_boundary), noise, spatial, mapper)
     interior = np.flatnonzero((noise > 0) & (spatial > 0))
     if len(interior) <= _FEW:
-        for group in _split(interior, GROUP):
+        for group in split(interior, GROUP):
             sink(group, exact_posterior(model, source(group), noise[group], spatial[group]))
     else:
-        _interpolated(solver, source, sink, _split(interior, batch), noise, spatial, mapper)
+        _interpolated(solver, source, sink, split(interior, batch), noise, spatial, mapper)
 
 
 def _on_boundary(
-    model: Model, source: Source, sink: Sink, which: np.ndarray, noise: np.ndarray, spatial: np.ndarray, mapper: Mapper
+    model: Model,
+    source: Source,
+    sink: Sink,
+    which: np.ndarray,
+    noise: np.ndarray,
+    spatial: np.ndarray,
+    mapper: Mapper,
 ) -> None:
     """Responses on one boundary share their ratio."""
     ratios, noise = _ratios(noise, spatial)
@@ -112,7 +123,7 @@ def _on_boundary(
         mix = np.eye(GROUP, 1) * np.ones(len(block))
         sink(block, _mixed(model, source(block), conditional, variances, mix, noise[block]))
 
-    mapper(run, _split(which, LANES))
+    mapper(run, split(which, LANES))
 
 
 def _interpolated(
@@ -147,7 +158,7 @@ def _interpolated(
         mapper(finish, range(len(blocks)))
 
     for batch in batches:
-        run(_split(batch, LANES))
+        run(split(batch, LANES))
 
 
 def _numbered(waves: Iterator[list[Conditional]]) -> Iterator[tuple[int, list[Conditional]]]:

@@ -1,0 +1,100 @@
+"""The multi-scale score test behind ``pval``, and the ranking ``score``."""
+
+import numpy as np
+
+from vrmle._blocks import add_combination, as_block, weighted_residuals
+from vrmle._design import independent_columns, whitening
+from vrmle._stats.pyramid import Pyramid
+from vrmle._stats.tails import cauchy_combination, log_tail
+
+
+class ScoreTest:
+    """Tests whether the residuals ``e = w(y - Xγ̂)`` of nearby units are alike.
+
+    For counts y is the rate S/L and w the library size L, so e is linear in the counts and has mean zero
+    whenever expression follows depth. Pairs of a unit with itself are left out, so no variance model is needed.
+
+    X has the ``covariates`` (levels and the user's), the ``depth`` terms and, for counts, ``n_cells``/L, which
+    lets a gene follow the number of cells instead of their depth. Without ``n_cells``, y is not a rate.
+    """
+
+    def __init__(
+        self,
+        pyramid: Pyramid,
+        covariates: np.ndarray,
+        depth: np.ndarray,
+        weights: np.ndarray,
+        n_cells: np.ndarray | None,
+    ) -> None:
+        self._pyramid, self._weights, self._counts = pyramid, weights, n_cells is not None
+        observed = weights > 0
+        per_cell = (
+            np.zeros(len(weights)) if n_cells is None else observed * n_cells / np.where(observed, weights, 1)
+        )
+        design = np.column_stack([covariates, per_cell, depth])
+        keep = independent_columns(design[observed])
+        transform = whitening(design[:, keep], weights)
+        self._basis = np.ascontiguousarray((design[:, keep] @ transform).T)
+
+        # The whitening is triangular, so the basis after the covariates' is per_cell's, then depth's.
+        self._first = first = int(keep[: covariates.shape[1]].sum())
+        self._depth_terms = self._basis[first:] * weights
+        # The whitened coefficient of per_cell that accounts for all of a gene of mean rate one.
+        has_per_cell = keep[covariates.shape[1]]
+        self._all_per_cell = (
+            weights.sum() / (weights @ per_cell) / transform[first, first] if has_per_cell else 0.0
+        )
+        self._to_mean = self._basis @ weights / weights.sum()
+
+        # The moments of the statistics if every residual had a variance equal to its relative weight.
+        relative = weights / weights.mean()
+        _, variance, third = pyramid.moments(as_block(np.sqrt(relative)[:, None]))[:, :, :1]
+        third[0] = pyramid.triangles(relative)
+        self._used = variance[:, 0] > 0
+        self._spread, self._skewness = (
+            np.sqrt(variance[self._used]),
+            third[self._used] / variance[self._used] ** 1.5,
+        )
+
+    def moments(self, block: np.ndarray) -> np.ndarray:
+        """What :meth:`evaluate` needs, (5, kernels, LANES), for a block of y, which is overwritten."""
+        coefficients, squares = weighted_residuals(block, self._basis, self._weights)
+        explained = squares <= 1e-22 * (coefficients**2).sum(axis=0)
+
+        def dispersion() -> np.ndarray:
+            return np.where(explained, np.nan, np.einsum("ij,ij->j", block, block) / len(block))
+
+        statistic, variance, third = self._pyramid.moments(block)[:, self._used]
+        z = strength = statistic / self._spread / dispersion()
+        if self._counts:
+            # The test gives up whatever depth could explain. The score gives up only what a mix of "in proportion
+            # to library size" and "the same in every cell" explains: a gene that is more concentrated in deep
+            # tissue than the counts themselves keeps its credit.
+            mean = (self._to_mean[:, None] * coefficients).sum(axis=0)
+            regained, limit = coefficients[self._first :].copy(), self._all_per_cell * mean
+            regained[:1] -= np.clip(regained[:1], np.minimum(limit, 0), np.maximum(limit, 0))
+            add_combination(block, self._depth_terms, regained)
+            # The observed dispersion includes the signal and would saturate; Poisson's alone favours noisy genes.
+            noise = np.sqrt(dispersion() * np.abs(mean) * self._weights.mean())
+            strength = self._pyramid.moments(block)[0, self._used] / self._spread / noise
+        return np.array([statistic, variance, third, z, strength])
+
+    def evaluate(self, moments: np.ndarray) -> dict[str, np.ndarray]:
+        """Result columns from the moments of any number of genes. NaN where the covariates leave no residual."""
+        tested = np.isfinite(moments).all(axis=(0, 1))
+        statistic, variance, third, z, strength = np.where(tested, moments, 0)
+        variance = np.where(variance > 0, variance, np.inf)
+        skewness = third / variance**1.5
+        if self._used[0]:
+            skewness[0] = self._skewness[0]
+        # The sign-flip variance collapses when a rare gene's few counts have no neighbours, and the
+        # proportional one when a few units are far noisier than the rest. Evidence must pass under both.
+        log_p = np.maximum(log_tail(statistic / np.sqrt(variance), skewness), log_tail(z, self._skewness))
+        log_p = cauchy_combination(log_p)
+        columns = {
+            "score": strength.mean(axis=0),
+            "pval": np.exp(log_p),
+            "neg_log10_pval": -log_p / np.log(10),
+            "spatial_scale": self._pyramid.scales[self._used][strength.argmax(axis=0)],
+        }
+        return {name: np.where(tested, values, np.nan) for name, values in columns.items()}

@@ -1,0 +1,58 @@
+"""The table of genes."""
+
+import pandas as pd
+from anndata import AnnData
+
+from vrmle import _storage
+from vrmle._input.fields import check_anndata
+
+_FIRST = (
+    "sample",
+    "rank",
+    "score",
+    "pval",
+    "neg_log10_pval",
+    "pval_adj",
+    "n_samples_significant",
+    "spatial_scale",
+)
+
+
+def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> pd.DataFrame:
+    """The stored estimates and tests, best gene first.
+
+    Parameters
+    ----------
+    bins
+        Bins that have been screened or fitted.
+    key
+        The ``key_added`` of that run.
+    per_sample
+        Give a row for each gene and ``sample``, from the screens of each sample alone.
+
+    Returns
+    -------
+    A copy of the table, indexed by gene; nothing is written. It is in order of ``rank`` after a screen, and
+    otherwise of ``lr_stat``. :doc:`/storage` explains the columns.
+
+    Examples
+    --------
+    >>> bins = vr.pp.bin_cells(vr.datasets.toy_xenium(), bin_size=50)
+    >>> vr.tl.screen(bins)
+    >>> vr.get.results(bins)["rank"].head(3).tolist()
+    [1.0, 2.0, 3.0]
+    """
+    check_anndata(bins)
+    entry = _storage.read_results(bins, key)
+    table = entry["results"].sort_index().sort_values("lr_stat", ascending=False, kind="stable")
+    if "rank" in table:
+        table = table.sort_values("rank", kind="stable")
+    if per_sample:
+        if "per_sample" not in entry:
+            raise KeyError(
+                "There are no results by sample. Run vrmle.tl.screen on several samples, with library_key=."
+            )
+        rows = entry["per_sample"].set_index("gene")
+        table = rows.iloc[table.index.get_indexer(rows.index).argsort(kind="stable")]
+    first = [name for name in _FIRST if name in table]
+    return table[first + [name for name in table if name not in first]].rename_axis("gene").copy()

@@ -1,0 +1,8 @@
+"""Figures. Each returns its Axes; matplotlib's pyplot is imported on first use."""
+
+from vrmle.pl._checks import calibration, cross_validation, likelihood
+from vrmle.pl._grid import grid
+from vrmle.pl._ranking import screen
+from vrmle.pl._surfaces import decomposition, surface
+
+__all__ = ["calibration", "cross_validation", "decomposition", "grid", "likelihood", "screen", "surface"]

@@ -1,0 +1,44 @@
+"""What all figures share."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: From Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8C8C8C"
+
+
+def make_axes(
+    ax: Any, rows: int, columns: int, size: tuple[float, float], count: int | None = None
+) -> np.ndarray:
+    """``count`` Axes as a flat array: the caller's, or those of a new figure of ``size`` inches."""
+    count = count or rows * columns
+    if ax is not None:
+        axes = np.array(ax, dtype=object).ravel()
+        if len(axes) != count:
+            raise ValueError(
+                f"This figure has {count} panels, but ax holds {len(axes)}. Pass one Axes for each."
+            )
+        return axes
+    from matplotlib import pyplot
+
+    axes = pyplot.subplots(rows, columns, figsize=size, layout="compressed", squeeze=False)[1].ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]
+
+
+def chart(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> None:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set_title(literal(title), fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def literal(name: str) -> str:
+    """Keep matplotlib from reading a user's name as mathematics."""
+    return name.replace("$", r"\$")

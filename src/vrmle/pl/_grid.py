@@ -1,0 +1,77 @@
+"""The bins and their graph."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from vrmle import _storage
+from vrmle._input.layout import read_layout
+from vrmle._log import quiet
+from vrmle.pl._axes import ORANGE
+from vrmle.pl._maps import colour_bar, colour_scale, draw_map, map_axes
+from vrmle.pp._adjacency import LINK, current_graph, own_edges
+
+#: Beyond this many units in a sample, edges are finer than a pixel and would only hide the bins.
+_MOST_WITH_EDGES = 20_000
+
+
+def grid(
+    bins: AnnData, *, edges: bool | None = None, ncols: int = 4, unit: str = "µm", ax: Any = None
+) -> Any:
+    """The bins shaded by cell count, the graph's edges, and in orange the links that join islands.
+
+    Parameters
+    ----------
+    bins
+        Bins, or spots or cells with coordinates. Without a graph, the default one is shown.
+    edges
+        Whether to draw the ordinary edges; by default, in samples of up to 20,000 bins.
+    ncols, unit, ax
+        As in :func:`surface`.
+
+    Returns
+    -------
+    The Axes, or an array with one for each sample. Nothing is written.
+
+    Examples
+    --------
+    >>> bins = vr.pp.bin_cells(vr.datasets.toy_xenium(), bin_size=50, shape="hex")
+    >>> vr.pl.grid(bins).get_title()
+    '... bins, ... to islands'
+    """
+    from matplotlib.colors import LinearSegmentedColormap
+
+    layout, update = read_layout(bins), _storage.Update()
+    with quiet():
+        graph = current_graph(bins, layout, update)
+    marked = update.obsp.get(_storage.EDGES, own_edges(bins))
+    pairs = sparse.triu(graph.sign() if marked is None else marked, 1, format="coo")
+    binned = layout.shape != "points"
+    n_cells = np.asarray(bins.obs[_storage.N_CELLS], dtype=float) if binned else np.ones(bins.n_obs)
+    pale = LinearSegmentedColormap.from_list("cells", ["#E8F1F8", "#3D95CE"])
+    colours, extend = colour_scale(n_cells, False, pale, None if binned else 3)
+    count = len(layout.members)
+    columns = max(1, min(ncols, count))
+    axes = map_axes(ax, layout, -(-count // columns), columns, count, zoom=1.5)
+    for sample, (panel, rows) in enumerate(zip(axes, layout.members, strict=True)):
+        here = layout.sample[pairs.row] == sample
+        links = here & (pairs.data == LINK)
+        title = f"{len(rows):,} {'bins' if binned else 'units'}, {links.sum()} link{'s' * int(links.sum() != 1)} to islands"
+        artist = draw_map(panel, layout, sample, n_cells, title, unit, **colours)
+        if edges or (edges is None and len(rows) <= _MOST_WITH_EDGES):
+            width = min(0.6, 10 / np.sqrt(len(rows)))
+            panel.plot(*_segments(layout.xy, pairs, here & ~links), color="#333333", linewidth=width)
+        panel.plot(*_segments(layout.xy, pairs, links), color=ORANGE, linewidth=2, solid_capstyle="round")
+    if binned:
+        colour_bar(artist, axes, "Cells in the bin", extend)
+    return axes[0] if count == 1 else axes
+
+
+def _segments(xy: np.ndarray, pairs: sparse.coo_matrix, chosen: np.ndarray) -> np.ndarray:
+    """All edges as one line, broken by NaN: much quicker to draw than a collection."""
+    start, end = xy[pairs.row[chosen]], xy[pairs.col[chosen]]
+    return np.stack([start, end, np.full_like(start, np.nan)], axis=1).reshape(-1, 2).T

@@ -1,0 +1,19 @@
+"""Tools: fits, the screen, and checks of both."""
+
+from vrmle.tl._bin_sizes import compare_bin_sizes
+from vrmle.tl._calibration import calibration
+from vrmle.tl._cross_validate import cross_validate
+from vrmle.tl._fit import fit
+from vrmle.tl._screen import screen
+from vrmle.tl._to_cells import to_cells
+from vrmle.tl._to_spatialdata import to_spatialdata
+
+__all__ = [
+    "calibration",
+    "compare_bin_sizes",
+    "cross_validate",
+    "fit",
+    "screen",
+    "to_cells",
+    "to_spatialdata",
+]

@@ -1,0 +1,161 @@
+"""False-positive rates on the user's own tissue."""
+
+import warnings
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from vrmle import _storage
+from vrmle._blocks import split
+from vrmle._input.counts import check_counts
+from vrmle._input.fields import as_names, in_memory
+from vrmle._input.layout import read_layout
+from vrmle._input.matrix import load_csr, pick_matrix
+from vrmle._log import quiet
+from vrmle._parallel import Mapper, progress, threads
+from vrmle._simd import LANES
+from vrmle._stats.nulls import NULLS, draw_null
+from vrmle.pp import bin_cells
+from vrmle.tl._problem import changed_recipe, read_problem
+
+#: A gene with fewer counts than this is too often left untested to be worth simulating.
+_LEAST_COUNTS = 3
+
+
+def calibration(
+    cells: AnnData,
+    bin_size: float | None = None,
+    *,
+    shape: str = "square",
+    binned: bool = True,
+    extra: str | Sequence[str] | None = None,
+    composition: str | None = None,
+    n_genes: int = 2000,
+    layer: str | None = None,
+    library_key: str | None = None,
+    spatial_key: str | None = None,
+    key_added: str = "vrmle",
+    n_jobs: int | None = None,
+    rng: np.random.Generator | int | None = 0,
+) -> pd.DataFrame:
+    """Measure how often the screen calls a gene that is not spatial, on the positions and depths of your tissue.
+
+    Three nulls are run: whole cells shuffled over the positions; Poisson counts that follow each cell's real
+    library size; and the same with strong overdispersion.
+
+    Parameters
+    ----------
+    cells
+        Cells or spots with raw counts; not bins.
+    bin_size, shape
+        As in :func:`vrmle.pp.bin_cells`. Use the values of your screen.
+    binned
+        Pass ``False`` for spots or cells that you screen without binning.
+    extra, composition
+        As in :func:`vrmle.pp.covariates`.
+    n_genes
+        The least number of null genes for each null. A small panel is drawn several times.
+    layer, library_key, spatial_key, key_added, n_jobs
+        As in :func:`screen`.
+    rng
+        A seed or a generator.
+
+    Returns
+    -------
+    One row a null: ``n_genes``, and the shares with p below 0.05, 0.01 and 0.001 in ``fpr_0.05`` and so on.
+    Writes the same table and the p-values to ``uns["{key_added}_calibration"]``, from which
+    :func:`vrmle.pl.calibration` draws the QQ plot.
+
+    Examples
+    --------
+    >>> cells = vr.datasets.toy_xenium()
+    >>> rates = vr.tl.calibration(cells, bin_size=50, n_genes=200)
+    >>> list(rates.index)
+    ['shuffled', 'poisson', 'overdispersed']
+    """
+    layout, rng = read_layout(cells, library_key, spatial_key), np.random.default_rng(rng)
+    _storage.check_key(key_added)
+    if layout.shape != "points":
+        raise ValueError("These are bins, and the nulls are made from cells. Pass the cells, with bin_size=.")
+    if not binned and bin_size is not None:
+        raise ValueError("bin_size= has no effect with binned=False. Pass one or the other.")
+    if not (isinstance(n_genes, Integral) and n_genes > 0):
+        raise ValueError(f"n_genes={n_genes!r} is not allowed. Pass a positive integer.")
+    counts = load_csr(pick_matrix(cells, layer))
+    check_counts(
+        counts, logged=layer is None and "log1p" in cells.uns, remedy="since the nulls are made from them"
+    )
+    library = np.asarray(counts.sum(axis=1, dtype=np.float64)).ravel()
+    expressed = np.flatnonzero(np.asarray(counts.sum(axis=0)).ravel() >= _LEAST_COUNTS)
+    if len(expressed) < 2:
+        raise ValueError(f"Fewer than two genes have {_LEAST_COUNTS} counts. Pass the whole panel.")
+
+    recipe = changed_recipe(cells, extra, composition) or _storage.read_setup(cells).get("design", {})
+    wanted = as_names([*recipe.get("extra", []), recipe.get("composition", ""), layout.library_key or ""])
+    obs = _storage.portable(in_memory(cells.obs).filter(wanted)).reset_index(drop=True).rename(index=str)
+
+    def units(matrix: Any, depth: np.ndarray, moved: np.ndarray) -> AnnData:
+        # A shuffled cell takes its annotations along. Spots keep the user's graph, which belongs to the positions.
+        drawn = AnnData(matrix[moved], obs.iloc[moved].assign(**{_storage.LIBRARY_SIZE: depth[moved]}))
+        drawn.obsm["spatial"] = layout.xy
+        if binned:
+            library_key = layout.library_key
+            return bin_cells(
+                drawn, bin_size, shape=shape, library_key=library_key, library_size=_storage.LIBRARY_SIZE
+            )
+        if recipe.get("composition") in cells.obsm:
+            drawn.obsm[recipe["composition"]] = load_csr(cells.obsm[recipe["composition"]])[moved]
+        if _storage.GRAPH in cells.obsp:
+            drawn.obsp[_storage.GRAPH] = cells.obsp[_storage.GRAPH]
+        return drawn
+
+    if binned and bin_size is None:
+        bin_size = _storage.read_setup(units(counts[:, :1], library, np.arange(len(library))))["grid"][
+            "pitch"
+        ][0, 0]
+    pvalues: dict[str, np.ndarray] = {}
+    with threads(n_jobs) as mapper, progress(len(NULLS) * n_genes, "Calibrating") as bar, quiet():
+        for null in NULLS:
+            found = np.empty(0)
+            while len(found) < n_genes:
+                genes = np.sort(rng.permutation(expressed)[: max(n_genes, LANES)])
+                drawn = units(*draw_null(null, counts[:, genes], library, layout.members, rng))
+                new = _pvalues(drawn, recipe, layout.library_key, mapper)
+                if not len(new):
+                    raise ValueError(
+                        "No null gene could be tested: the covariates explain them all. Use fewer."
+                    )
+                bar.update(min(len(new), n_genes - len(found)))
+                found = np.concatenate([found, new])
+            pvalues[null] = found
+
+    table = pd.DataFrame({"n_genes": [len(values) for values in pvalues.values()]}, index=list(NULLS))
+    for level in (0.05, 0.01, 0.001):
+        table[f"fpr_{level}"] = [(values < level).mean() for values in pvalues.values()]
+    entry = {"rates": table, "pvalues": pvalues, "bin_size": bin_size}
+    _storage.Update(uns={_storage.prefixed(key_added, "calibration"): entry}).apply(cells)
+    return table
+
+
+def _pvalues(units: AnnData, recipe: dict[str, Any], library_key: str | None, mapper: Mapper) -> np.ndarray:
+    """The screen's p-values without its fits, which they do not depend on."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dropped redundant covariates")  # the screen itself says so
+        problem = read_problem(
+            units,
+            _storage.Update(),
+            response="rate",
+            layer=None,
+            library_key=library_key,
+            spatial_key=None,
+            recipe=recipe,
+        )
+    test, responses = problem.test()
+    blocks = split(np.arange(units.n_vars), LANES)
+    moments = mapper(lambda genes: test.moments(responses.block(problem.matrix, genes)[0]), blocks)
+    pvalues = test.evaluate(np.concatenate(moments, axis=-1))["pval"]
+    return pvalues[~np.isnan(pvalues)]

@@ -1,0 +1,72 @@
+"""Spread a screen's genes over a Dask cluster."""
+
+import pickle
+import uuid
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from vrmle._blocks import split
+from vrmle._parallel import count_threads, threads
+from vrmle._simd import LANES
+from vrmle.tl._engine import Engine
+
+#: Stored entries sent with one task, about 100 MB, unless a single block of genes has more.
+_TASK_ENTRIES = 12_000_000
+
+
+def _task(engine: Engine, columns: sparse.csr_matrix, n_jobs: int) -> pd.DataFrame:
+    with threads(n_jobs) as mapper:
+        return engine.run(columns, np.arange(columns.shape[1]), mapper, count_threads(n_jobs))
+
+
+def run_on_cluster(
+    client: Any,
+    engine: Engine,
+    matrix: sparse.csr_matrix,
+    genes: np.ndarray,
+    n_jobs: int,
+    advance: Callable[[int], object],
+) -> pd.DataFrame:
+    """Each worker holds one copy of the engine, which factors on first use.
+
+    The engine and the genes are task arguments rather than scattered data, so the scheduler can send them
+    again when a worker dies. Only a few tasks for each worker thread are out at a time.
+    """
+    from distributed import as_completed
+
+    slots = max(2, sum(client.nthreads().values()))
+    blocks = min(len(genes) / (4 * slots), _TASK_ENTRIES * matrix.shape[1] / max(matrix.nnz, 1)) // LANES
+    size = LANES * max(1, int(blocks)) if engine.solver.keeps_factors else engine.solver.batch_size(1)
+    chunks, token = split(genes, size), uuid.uuid4().hex
+    tables: dict[int, pd.DataFrame] = {}
+    running: dict[Any, int] = {}
+    finished = as_completed(loop=client.loop)
+
+    def submit(function: Callable[..., Any], *args: Any, key: str) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return client.submit(function, *args, key=key)
+
+    shared = submit(pickle.loads, pickle.dumps(engine), key=f"vrmle-engine-{token}")
+    try:
+        while len(tables) < len(chunks):
+            sent = len(tables) + len(running)
+            if sent < len(chunks) and len(running) < 2 * slots:
+                columns = matrix[:, chunks[sent]].sorted_indices()
+                future = submit(_task, shared, columns, n_jobs, key=f"vrmle-genes-{token}-{sent}")
+                running[future] = sent
+                finished.add(future)
+                continue
+            future = next(finished)
+            table = future.result()
+            tables[running.pop(future)] = table
+            advance(len(table))
+            slots = max(slots, sum(client.nthreads().values()))  # queued jobs may have started since
+    finally:
+        client.cancel([shared, *running])
+    return pd.concat([tables[index] for index in range(len(chunks))], ignore_index=True)

@@ -1,0 +1,122 @@
+"""The whole-panel screen."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from vrmle import _storage
+from vrmle._input.fields import check_anndata, find_genes
+from vrmle._parallel import count_threads, progress, threads
+from vrmle.tl._dask import run_on_cluster
+from vrmle.tl._engine import Engine
+from vrmle.tl._problem import Problem, changed_recipe, read_problem
+from vrmle.tl._record import record
+
+
+def screen(
+    bins: AnnData,
+    genes: str | Sequence[str] | None = None,
+    *,
+    response: str = "log1p",
+    extra: str | Sequence[str] | None = None,
+    composition: str | None = None,
+    layer: str | None = None,
+    library_key: str | None = None,
+    spatial_key: str | None = None,
+    per_sample: bool = True,
+    key_added: str = "vrmle",
+    n_jobs: int | None = None,
+    client: Any = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Fit every gene exactly, test it for spatial variation beyond depth and cell density, and rank it.
+
+    Parameters
+    ----------
+    bins
+        Bins from :func:`vrmle.pp.bin_cells`, or spots or cells with coordinates. A missing design or graph is
+        built with the defaults.
+    genes
+        The genes to screen; all by default. Genes screened later with the same settings are added, and the
+        false discovery rate and the ranks are worked out again over all of them.
+    response
+        What the model is fitted to. ``"log1p"`` is the paper's: log1p of the mean count a cell, standardised.
+        ``"rate"`` is the count over the library size, standardised, and weighted by library size. Both get the
+        same count-aware p-value. ``"identity"`` takes values that you have normalised as they are, and applies
+        the same score test to their regression residuals.
+    extra, composition
+        Covariates to adjust for, as in :func:`vrmle.pp.covariates`. They stay in force for later calls.
+    layer
+        The layer to read, if not X.
+    library_key, spatial_key
+        The obs column of samples and the obsm key of coordinates. By default, those used before.
+    per_sample
+        With several samples, also screen each one alone. That doubles the time.
+    key_added
+        Where in ``uns`` the results go.
+    n_jobs
+        Threads; all cores by default. With ``client``, threads for each task; one by default.
+    client
+        A ``dask.distributed.Client`` to spread the genes over.
+    copy
+        Return a changed copy and leave ``bins`` alone.
+
+    Returns
+    -------
+    Writes one row a gene to ``uns[key_added]["results"]``, which :func:`vrmle.get.results` returns in order, and
+    the main columns to ``var["{key_added}_pval_adj"]`` and so on. No surfaces are stored.
+
+    Examples
+    --------
+    >>> bins = vr.pp.bin_cells(vr.datasets.toy_xenium(), bin_size=50)
+    >>> vr.tl.screen(bins)
+    >>> top = vr.get.results(bins).index[:5]
+    >>> bool(bins.var.loc[top, "is_spatial"].all())
+    True
+    """
+    check_anndata(bins)
+    _storage.check_key(key_added)
+    count_threads(n_jobs)
+    if client is not None and not hasattr(client, "nthreads"):
+        raise TypeError(
+            f"client= needs a dask.distributed.Client, not {type(client).__name__}. Use Client(cluster)."
+        )
+    columns, update = np.sort(find_genes(bins, genes)), _storage.Update()
+    problem = read_problem(
+        bins,
+        update,
+        response=response,
+        layer=layer,
+        library_key=library_key,
+        spatial_key=spatial_key,
+        recipe=changed_recipe(bins, extra, composition),
+    )
+    names, layout = pd.Index(bins.var_names[columns], dtype=object).rename(None), problem.layout
+    alone = layout.members if per_sample and len(layout.members) > 1 else []
+    samples = []
+    with progress(len(columns) * (1 + len(alone)), "Screening") as bar:
+        table = _run(problem, columns, n_jobs, client, bar.update).set_axis(names)
+        for name, rows in zip(layout.sample_names, alone, strict=False):
+            try:
+                part = _run(problem.only(rows), columns, n_jobs, client, bar.update)
+            except ValueError as error:
+                warnings.warn(f"Sample {name!r} cannot be screened alone. {error}", stacklevel=2)
+                part = pd.DataFrame(np.nan, range(len(columns)), table.columns).assign(status="failed")
+            samples.append(part.assign(gene=names, sample=name))
+    parts = {"per_sample": pd.concat(samples)} if samples else {}
+    record(bins, update, key_added, problem.settings("vrmle", {}), table, **parts)
+    return update.apply(bins, copy)
+
+
+def _run(
+    problem: Problem, genes: np.ndarray, n_jobs: int | None, client: Any, advance: Callable[[int], object]
+) -> pd.DataFrame:
+    with threads(n_jobs) as mapper:
+        engine = Engine(problem, with_test=True, mapper=mapper)
+        if client is None:
+            return engine.run(problem.matrix, genes, mapper, count_threads(n_jobs), advance)
+    return run_on_cluster(client, engine, problem.matrix, genes, n_jobs or 1, advance)

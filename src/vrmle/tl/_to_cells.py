@@ -1,0 +1,96 @@
+"""Surfaces back on the cells."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from vrmle import _storage
+from vrmle._input.fields import as_names, check_anndata, in_memory, read_coordinates, read_samples
+from vrmle.pp._grid import grid_index
+from vrmle.tl._refit import surfaces_of
+
+
+def to_cells(
+    bins: AnnData,
+    cells: AnnData,
+    genes: str | Sequence[str],
+    *,
+    key: str = "vrmle",
+    spatial_key: str = "spatial",
+    copy: bool = False,
+) -> AnnData | None:
+    """Give each cell the surfaces of the bin it lies in, so that scanpy and squidpy can plot them.
+
+    Parameters
+    ----------
+    bins
+        Bins that have been fitted or screened.
+    cells
+        The cells they were made from, or some of them, in any order. Those in no bin get NaN.
+    genes
+        The genes to copy.
+    key
+        The ``key_added`` of the fit.
+    spatial_key
+        Where the cells' obsm holds x and y.
+    copy
+        Return a changed copy and leave ``cells`` alone.
+
+    Returns
+    -------
+    Writes ``cells.obs["{gene}_observed"]``, ``_fixed``, ``_random``, ``_random_sd`` and ``_fitted``.
+
+    Examples
+    --------
+    >>> cells = vr.datasets.toy_xenium()
+    >>> bins = vr.pp.bin_cells(cells, bin_size=50)
+    >>> vr.tl.fit(bins, "Domain1")
+    >>> vr.tl.to_cells(bins, cells, "Domain1")
+    >>> bool(cells.obs["Domain1_random"].notna().all())
+    True
+    """
+    check_anndata(bins)
+    check_anndata(cells)
+    found = _bin_of_cell(bins, cells, spatial_key)
+    if (found < 0).all():
+        raise ValueError(
+            "No cell lies in any of these bins. Pass the cells they were made from, with the same coordinates."
+        )
+    update = _storage.Update()
+    for gene, surfaces in surfaces_of(bins, as_names(genes), key).items():
+        for part, values in surfaces.items():
+            update.obs[_storage.surface_column(key, gene, part)] = np.where(found < 0, np.nan, values[found])
+    if (found < 0).any():
+        warnings.warn(
+            f"{(found < 0).sum():,} of {len(found):,} cells lie in none of the bins, and get NaN.",
+            stacklevel=2,
+        )
+    return update.apply(cells, copy)
+
+
+def _bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str) -> np.ndarray:
+    setup, obs = _storage.read_setup(bins), in_memory(bins.obs)
+    if "grid" not in setup:
+        raise ValueError(
+            "The bins do not record their grid. Make them with vrmle.pp.bin_cells, all samples in one call."
+        )
+    grid, names = setup["grid"], pd.Index(setup["grid"]["samples"])
+
+    def sample_of(table: pd.DataFrame, column: str | None) -> np.ndarray:
+        codes, labels = read_samples(table, column)
+        return names.get_indexer(labels)[codes]
+
+    library_key = grid.get("library_key")
+    sample = sample_of(in_memory(cells.obs), library_key)
+    xy = read_coordinates(cells, spatial_key)
+    index = grid_index(xy, grid["origin"][sample], grid["pitch"][sample], setup["shape"], grid.get("n_bins"))
+    own_sample = sample_of(obs, library_key and _storage.safe_key(library_key))
+    places = pd.MultiIndex.from_arrays([own_sample, *obs[list(_storage.GRID_COLUMNS)].to_numpy().T])
+    if not places.is_unique:
+        raise ValueError(
+            "The bins come from several calls of vrmle.pp.bin_cells. Bin all samples in one call."
+        )
+    return places.get_indexer(pd.MultiIndex.from_arrays([sample, *index.T]))
