@@ -24,7 +24,7 @@ def map_axes(
 ) -> np.ndarray:
     """Axes sized for maps of this tissue, with room for ``bars`` colour bars across."""
     extents = np.array([np.ptp(layout.xy[part], axis=0) + layout.spacing for part in layout.members])
-    aspect = float(np.clip((extents[:, 1] / extents[:, 0]).max() + _MARGIN, 0.5, 1.6))
+    aspect = float(np.clip((extents[:, 1] / extents[:, 0]).min() + _MARGIN, 0.5, 1.6))
     titles = 0.55 if len(layout.members) > 1 else 0.4
     side = _PANEL * zoom
     return make_axes(

@@ -101,6 +101,10 @@ class Problem:
             centred = depth[:, 0] - depth[:, 0].mean()
             depth = np.column_stack([depth, centred**2, centred**3])
         weights = self.library[order] if counts else n_cells
+        if counts and layout.shape == "points":
+            # A spot's library mostly counts its cells, and so traces the anatomy: a free slope on it would
+            # absorb real patterns. Depth is then an offset and nothing more.
+            depth, n_cells = depth[:, :0], np.zeros(len(order))
         pyramid = Pyramid(
             self.graph.adjacency, layout.cells_of_grid()[order], layout.sample[order], layout.spacing
         )
