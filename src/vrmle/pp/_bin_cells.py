@@ -97,8 +97,8 @@ def bin_cells(
         own[_storage.LIBRARY_SIZE] = np.bincount(grid.bin_of_cell, cell_library)
     own |= dict(zip(_storage.GRID_COLUMNS, grid.index.T, strict=True))
     prefixes = [""] if library_key is None else [f"{name}_" for name in sample_names]
-    places = zip(grid.sample.tolist(), grid.index.tolist(), strict=True)
-    names = pd.Index([f"{prefixes[s]}r{row}c{column}" for s, (column, row) in places], dtype=object)
+    places = zip(grid.sample.tolist(), *grid.index.T.tolist(), strict=True)
+    names = pd.Index([f"{prefixes[s]}r{row}c{column}" for s, column, row in places], dtype=object)
     others = obs.drop(columns=[name for name in (*own, _storage.LIBRARY_SIZE, library_key) if name in obs])
     carried, shares = carry_annotations(others, grid.bin_of_cell, cell_library, names)
     sample_column = library_key and _storage.safe_key(library_key)

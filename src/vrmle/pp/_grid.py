@@ -113,9 +113,9 @@ def lay_grid(
             f"Pass a {change} bin_size in that unit, or none to have one chosen."
         )
 
-    too_small = wrong_size("are so small that hardly any has a neighbour", "larger")
+    too_small = "are so small that hardly any has a neighbour", "larger"
     if (extent / pitch).max() > 1e7:
-        raise too_small
+        raise wrong_size(*too_small)
     index = grid_index(xy, origin[sample], pitch[sample], shape, n_bins)
     bin_of_cell, keys, key_shape = _occupied(sample, index)
     check_size(len(keys))
@@ -126,7 +126,7 @@ def lay_grid(
             len(keys) > len(xy) / 2
             and (np.isin(keys + key_shape[2], keys).sum() + (np.diff(keys) == 1).sum()) < len(keys) / 50
         ):
-            raise too_small
+            raise wrong_size(*too_small)
 
     bin_sample, row, column = np.unravel_index(keys, key_shape)
     index = np.column_stack([column, row])

@@ -1,0 +1,1 @@
+"""The paper's studies, as the commands rerun them. docs/paper.md has the results."""
