@@ -8,11 +8,7 @@ from tissues import load
 import vrmle as vr
 
 SETTINGS: list[tuple[str, dict[str, Any]]] = [
-    *(
-        (name, {"bin_size": size})
-        for name in ("brain", "thin brain", "crop", "tiles")
-        for size in (25, 50, 150)
-    ),
+    *((name, {"bin_size": size}) for name in ("brain", "thin brain", "crop", "tiles") for size in (25, 50, 150)),
     *((name, {"bin_size": size, "shape": "hex"}) for name in ("brain", "crop") for size in (50, 150)),
     *(("crop + tiles", {"bin_size": size, "library_key": "sample"}) for size in (50, 150)),
     *(("crop", {"bin_size": size, "composition": "cell_type"}) for size in (50, 150)),
@@ -33,9 +29,7 @@ def main() -> None:
     for name in ("brain", "crop", "tiles"):
         bins = vr.pp.bin_cells(load(name), 50)
         vr.tl.screen(bins)
-        print(
-            f"{name}, 50 µm: p < 0.001 for {(vr.get.results(bins)['pval'] < 0.001).mean():.3f} of real genes"
-        )
+        print(f"{name}, 50 µm: p < 0.001 for {(vr.get.results(bins)['pval'] < 0.001).mean():.3f} of real genes")
 
 
 if __name__ == "__main__":

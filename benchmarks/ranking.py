@@ -54,16 +54,12 @@ def mixing(cells: ad.AnnData, depth: float, rng: np.random.Generator) -> ad.AnnD
     totals = np.asarray(cells.X.sum(axis=0)).ravel()
     genes = rng.choice(np.flatnonzero(totals > np.median(totals)), 20, replace=False)
     surfaces = depth * smooth(cells, cells.X[:, genes].toarray()).T
-    means = [
-        alpha * surface + (1 - alpha) * rng.permutation(surface) for surface in surfaces for alpha in ALPHAS
-    ]
+    means = [alpha * surface + (1 - alpha) * rng.permutation(surface) for surface in surfaces for alpha in ALPHAS]
     return draw(cells, np.column_stack(means), rng)
 
 
 def mean_tau(score: np.ndarray) -> float:
-    return float(
-        np.mean([kendalltau(ALPHAS, row)[0] for row in np.nan_to_num(score).reshape(-1, len(ALPHAS))])
-    )
+    return float(np.mean([kendalltau(ALPHAS, row)[0] for row in np.nan_to_num(score).reshape(-1, len(ALPHAS))]))
 
 
 def planted(cells: ad.AnnData, rng: np.random.Generator) -> tuple[ad.AnnData, np.ndarray]:
@@ -92,20 +88,12 @@ def main() -> None:
             simulated, truth = planted(cells, rng)
             results = screen(simulated)
             called = (results["pval_adj"] < 0.05).to_numpy()
-            areas[name, repeat] = {
-                "FDR": (called & ~truth).sum() / max(called.sum(), 1),
-                "power": called[truth].mean(),
-            }
+            areas[name, repeat] = {"FDR": (called & ~truth).sum() / max(called.sum(), 1), "power": called[truth].mean()}
             if repeat < 3:  # the peers are slow
                 scores = {"vrmle": results["score"].to_numpy()} | peers(simulated)
-                areas[name, repeat] |= {
-                    method: roc_auc_score(truth, np.nan_to_num(s)) for method, s in scores.items()
-                }
+                areas[name, repeat] |= {method: roc_auc_score(truth, np.nan_to_num(s)) for method, s in scores.items()}
     print("Kendall's τ on α-mixing\n", pd.DataFrame(taus).T.round(3).to_string())
-    print(
-        "Planted truth: FDR, power and AUROC\n",
-        pd.DataFrame(areas).T.groupby(level=0).mean().round(3).to_string(),
-    )
+    print("Planted truth: FDR, power and AUROC\n", pd.DataFrame(areas).T.groupby(level=0).mean().round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -24,8 +24,6 @@ def load(name: str) -> ad.AnnData:
 
 def thinned(cells: ad.AnnData, counts_per_cell: float) -> ad.AnnData:
     cells = cells.copy()
-    cells.X.data = np.random.default_rng(0).binomial(
-        cells.X.data, counts_per_cell * cells.n_obs / cells.X.sum()
-    )
+    cells.X.data = np.random.default_rng(0).binomial(cells.X.data, counts_per_cell * cells.n_obs / cells.X.sum())
     cells.X.eliminate_zeros()
     return cells

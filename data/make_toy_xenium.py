@@ -38,10 +38,7 @@ def main(folder: Path) -> None:
     rng = np.random.default_rng(SEED)
     cells = vr.datasets.simulate_tissue(20_000, 60, rng=rng)
     codes = np.sort(rng.choice(16**6, cells.n_obs, replace=False))
-    ids = [
-        f"{code:08x}".translate(str.maketrans("0123456789abcdef", "abcdefghijklmnop")) + "-1"
-        for code in codes
-    ]
+    ids = [f"{code:08x}".translate(str.maketrans("0123456789abcdef", "abcdefghijklmnop")) + "-1" for code in codes]
     controls = rng.poisson(0.02, (cells.n_obs, len(CONTROLS), 3))
     names = [*cells.var_names, *(f"{stem}_{k:04d}" for stem in CONTROLS.values() for k in range(3))]
     kinds = ["Gene Expression"] * cells.n_vars + [kind for kind in CONTROLS for _ in range(3)]
@@ -64,12 +61,7 @@ def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     write_matrix(folder / "cell_feature_matrix.h5", counts, ids, features)
     table.to_csv(folder / "cells.csv.gz", index=False, compression=GZIP)
-    run = {
-        "run_name": "Simulated tissue",
-        "region_name": "toy",
-        "num_cells": cells.n_obs,
-        "pixel_size": 0.2125,
-    }
+    run = {"run_name": "Simulated tissue", "region_name": "toy", "num_cells": cells.n_obs, "pixel_size": 0.2125}
     (folder / "experiment.xenium").write_text(json.dumps(run, indent=4) + "\n")
     cells.obs.set_axis(ids).to_csv(folder / "cell_types.csv.gz", index_label="cell_id", compression=GZIP)
     cells.var.to_csv(folder / "truth.csv", index_label="gene")

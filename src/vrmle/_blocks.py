@@ -36,9 +36,7 @@ def _project(vectors: np.ndarray, block: np.ndarray, out: np.ndarray) -> None:
             store(out, c * LANES, total)
 
 
-def weighted_residuals(
-    block: np.ndarray, basis: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def weighted_residuals(block: np.ndarray, basis: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Overwrite ``block`` with ``W(y - Qc)``, for a W-orthonormal ``basis`` Q' of shape (k, units).
 
     Returns the coefficients c and the weighted residual sums of squares.

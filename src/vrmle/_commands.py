@@ -22,9 +22,7 @@ def _opened(source: Path, prefix: str | None) -> Iterator[ad.AnnData]:
     """An .h5ad stays on disk, so that binning streams it."""
     if source.is_dir() or source.suffix.lower() != ".h5ad":
         if source.is_file():
-            raise ValueError(
-                f"{source} is not an .h5ad file. Pass one, or the folder of a Xenium run, unzipped."
-            )
+            raise ValueError(f"{source} is not an .h5ad file. Pass one, or the folder of a Xenium run, unzipped.")
         yield io.read_xenium(source, prefix=prefix)
         return
     if not source.exists():
@@ -77,19 +75,12 @@ def screen(
                 )
                 layer, library_key, spatial_key = None, None, "spatial"
         pp.covariates(
-            bins,
-            extra=extra,
-            composition=composition,
-            library_key=library_key,
-            spatial_key=spatial_key,
-            layer=layer,
+            bins, extra=extra, composition=composition, library_key=library_key, spatial_key=spatial_key, layer=layer
         )
         pp.adjacency(bins)
         tl.screen(bins, response=response, layer=layer, n_jobs=n_jobs)
         table = _write_screen(bins, folder, top, response, layer, n_jobs)
-    print(
-        f"Screened {len(table):,} genes on {bins.n_obs:,} bins: {(table['pval_adj'] < 0.05).sum():,} at FDR < 0.05."
-    )
+    print(f"Screened {len(table):,} genes on {bins.n_obs:,} bins: {(table['pval_adj'] < 0.05).sum():,} at FDR < 0.05.")
     print(f"Table:   {output / 'results.csv'}\nAnnData: {output / 'bins.h5ad'}")
     if table["rank"].notna().any():
         print(f"Figures: {output / 'figures'}")
@@ -106,9 +97,7 @@ def _write_screen(
         tl.fit(bins, best, response=response, layer=layer, n_jobs=n_jobs)
         write_figure(pl.surface(bins, best[:12]), folder / "figures" / "top_genes.png")
     for rank, gene in enumerate(best, 1):
-        write_figure(
-            pl.decomposition(bins, gene), folder / "figures" / f"rank{rank:02d}_{file_name(gene)}.png"
-        )
+        write_figure(pl.decomposition(bins, gene), folder / "figures" / f"rank{rank:02d}_{file_name(gene)}.png")
     table = get.results(bins).astype({"rank": "Int64"})
     write_table(table.reset_index(), folder / "results.csv")
     if "n_samples_significant" in table:
@@ -141,9 +130,7 @@ def paper_simulation(
         write_table(runs, folder / "replicates.csv")
         write_figure(figures.divergence(table), folder / "kl.png")
         write_figure(figures.noise_error(table), folder / "noise_rmse.png")
-    print(
-        table[["method", "n", "replicates", *simulation.METRICS]].to_string(index=False, float_format="%.3f")
-    )
+    print(table[["method", "n", "replicates", *simulation.METRICS]].to_string(index=False, float_format="%.3f"))
     print(f"Wrote {', '.join(names)} to {output}")
 
 

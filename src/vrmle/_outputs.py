@@ -65,17 +65,11 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     """A CSV in which text that a spreadsheet would run as a formula starts with an apostrophe."""
 
     def inert(value: Any) -> Any:
-        return (
-            f"'{value}"
-            if isinstance(value, str) and re.match(r"[\t\r\n]|\s*[=+\-@＝＋－＠]", value)
-            else value
-        )
+        return f"'{value}" if isinstance(value, str) and re.match(r"[\t\r\n]|\s*[=+\-@＝＋－＠]", value) else value
 
     text = [name for name, values in table.items() if values.dtype.kind not in "biuf"]
     table = table.assign(**{name: table[name].astype(object).map(inert) for name in text})
-    table.to_csv(
-        path, index=False, lineterminator="\r\n"
-    )  # with this ending a lone \r in a name is quoted too
+    table.to_csv(path, index=False, lineterminator="\r\n")  # with this ending a lone \r in a name is quoted too
 
 
 def file_name(gene: str) -> str:

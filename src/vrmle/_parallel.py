@@ -29,9 +29,7 @@ def count_threads(n_jobs: int | None) -> int:
     if n_jobs is None:
         return cores
     if not isinstance(n_jobs, Integral) or n_jobs == 0:
-        raise ValueError(
-            f"n_jobs={n_jobs!r} is not a thread count. Pass a positive integer, or None for all cores."
-        )
+        raise ValueError(f"n_jobs={n_jobs!r} is not a thread count. Pass a positive integer, or None for all cores.")
     return int(n_jobs) if n_jobs > 0 else max(1, cores + 1 + int(n_jobs))
 
 

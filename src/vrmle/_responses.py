@@ -71,16 +71,7 @@ class Responses:
         lane_of[genes - first] = np.arange(len(genes))
         block, totals, squares = aligned_zeros(len(self.rows), LANES), np.zeros(LANES), np.zeros(LANES)
         _gather(
-            matrix.indptr,
-            matrix.indices,
-            matrix.data,
-            self.rows,
-            first,
-            lane_of,
-            self.divisor,
-            self.log,
-            block,
-            totals,
+            matrix.indptr, matrix.indices, matrix.data, self.rows, first, lane_of, self.divisor, self.log, block, totals
         )
         means = project(self.weights[None] / self.weights.sum(), block)[0]
         _centre(block, means, self.weights, squares)

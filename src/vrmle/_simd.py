@@ -67,9 +67,7 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any, width: int) 
 
 
 def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(
-        vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
-    )
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks))
 
 
 def _loader(width: int) -> Any:
@@ -120,9 +118,7 @@ def tile(_: Any, vector: Any) -> Any:
 def _call(builder: Any, name: str, args: Any) -> Any:
     kind = args[0].type
     signature = ir.FunctionType(kind, [kind] * len(args))
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{kind.count}f64"), args
-    )
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{kind.count}f64"), args)
 
 
 @intrinsic

@@ -154,10 +154,7 @@ class Update:
         elif adata.is_view:  # as scanpy does: the view becomes a copy, and its parent stays as it was
             adata._init_as_actual(adata.to_memory(copy=True) if adata.isbacked else adata.copy())
         entries = self.uns | ({SETUP: read_setup(adata) | self.setup} if self.setup else {})
-        uns = {
-            key: entry and storable(entry | {"format_version": FORMAT_VERSION})
-            for key, entry in entries.items()
-        }
+        uns = {key: entry and storable(entry | {"format_version": FORMAT_VERSION}) for key, entry in entries.items()}
         mappings = {"obsm": self.obsm, "obsp": self.obsp, "layers": self.layers, "uns": uns}
         tables = {"obs": self.obs, "var": self.var}
         old_tables = {name: getattr(adata, name) for name in tables}

@@ -63,23 +63,11 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("screen", _commands.screen, "Fit, test and rank every gene, and draw the best.")
     add_input(add, help="a Xenium folder or an .h5ad file")
-    add(
-        "--bin-size",
-        type=float,
-        metavar="N",
-        help="in the coordinates' unit (default: about ten cells a bin)",
-    )
+    add("--bin-size", type=float, metavar="N", help="in the coordinates' unit (default: about ten cells a bin)")
     add("--shape", choices=("square", "hex"), default="square", help="of the bins")
     add("--no-binning", action="store_true", help="analyse spots or cells as they are")
     add("--sample-key", "--library-key", dest="library_key", metavar="COLUMN", help="obs column of samples")
-    add(
-        "--extra",
-        "--covariates",
-        nargs="+",
-        action="extend",
-        metavar="COLUMN",
-        help="obs columns to adjust for",
-    )
+    add("--extra", "--covariates", nargs="+", action="extend", metavar="COLUMN", help="obs columns to adjust for")
     add("--composition", metavar="COLUMN", help="obs column of cell types to adjust for")
     add("--response", choices=RESPONSES, default="log1p", help="'identity' takes normalised values")
     add("--top", type=_count, default=8, metavar="N", help="genes to draw (default: 8)")
@@ -90,19 +78,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--replicates", type=_count, default=1000, metavar="N", help="for vrmle and bayes (default: 1000)")
     add("--slow-replicates", type=_count, default=200, metavar="N", help="for lowrank and ml (default: 200)")
     sides = [5, 8, 10, 20, 25, 30]
-    add(
-        "--sides",
-        type=_count,
-        nargs="+",
-        default=sides,
-        metavar="N0",
-        help=f"of the lattices (default: {sides})",
-    )
+    add("--sides", type=_count, nargs="+", default=sides, metavar="N0", help=f"of the lattices (default: {sides})")
     add("--seed", type=_count, default=0, help="of the simulation")
 
-    add = command(
-        "paper-tissue", _commands.paper_tissue, "Make the paper's Tables 2 and 3 and its four panels."
-    )
+    add = command("paper-tissue", _commands.paper_tissue, "Make the paper's Tables 2 and 3 and its four panels.")
     add_input(add, nargs="?", help="a Xenium folder or an .h5ad file (default: download the paper's data)")
     add("--gene", default="EPCAM", help="the gene to model (default: EPCAM)")
     add("--n-bins", type=_count, default=40, metavar="N", help="bins a side (default: 40)")
@@ -137,9 +116,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_: logger.warning(f"Warning: {message}")  # type: ignore[assignment]
             options.pop("run")(**options)
     except (ValueError, KeyError, OSError, MemoryError) as error:
-        message = (
-            error.args[0] if isinstance(error, KeyError) else str(error) or "Out of memory. Use larger bins."
-        )
+        message = error.args[0] if isinstance(error, KeyError) else str(error) or "Out of memory. Use larger bins."
         print(f"vrmle: error: {_one_line(message)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -30,9 +30,7 @@ class _Grid:
         determinants, log_quadratic = likelihood.at(self.positions)[:2]
         self.shape = likelihood.model.df / 2 + 2
         self.rate = np.exp(log_quadratic) / 2 + NOISE_RATE / self.noise + SPATIAL_RATE / self.spatial
-        self.log_density = (
-            -determinants / 2 - np.log(self.noise * self.spatial) - self.shape * np.log(self.rate)
-        )
+        self.log_density = -determinants / 2 - np.log(self.noise * self.spatial) - self.shape * np.log(self.rate)
         self.mass = special.softmax(self.log_density)
         self.mean_scale = self.rate / (self.shape - 1)
 
@@ -46,9 +44,7 @@ class _Grid:
 
     def quantiles(self, cdf: Callable[[float], np.ndarray], low: float, high: float) -> np.ndarray:
         """The 95% interval of the mixture of the conditional distributions ``cdf``."""
-        return np.array(
-            [brentq(lambda x, p=p: self.mass @ cdf(x) - p, low, high, xtol=1e-12) for p in _TAILS]
-        )
+        return np.array([brentq(lambda x, p=p: self.mass @ cdf(x) - p, low, high, xtol=1e-12) for p in _TAILS])
 
     def variance_interval(self, share: np.ndarray) -> np.ndarray:
         rate = self.rate * share
@@ -60,9 +56,7 @@ class _Grid:
         centre, unit = self.mass @ mean, self.mass @ spread
         mean, spread = (mean - centre) / unit, spread / unit
         low, high = (mean - 20 * spread).min(), (mean + 20 * spread).max()
-        return centre + unit * self.quantiles(
-            lambda x: special.stdtr(2 * self.shape, (x - mean) / spread), low, high
-        )
+        return centre + unit * self.quantiles(lambda x: special.stdtr(2 * self.shape, (x - mean) / spread), low, high)
 
 
 def fit_bayes(likelihood: Likelihood) -> IcarFit:
@@ -85,9 +79,7 @@ def fit_bayes(likelihood: Likelihood) -> IcarFit:
     between, within = (centred * grid.mass) @ centred.T, mix @ (grid.mass * grid.mean_scale)
 
     def moments(means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (means @ mean_mix)[:, None], (within @ variances + ((means @ between) * means).sum(axis=1))[
-            :, None
-        ]
+        return (means @ mean_mix)[:, None], (within @ variances + ((means @ between) * means).sum(axis=1))[:, None]
 
     fraction = spatial_fraction(grid.noise, grid.spatial, solver.typical_variance)
     ends = np.interp(_TAILS, np.cumsum(grid.mass) - grid.mass / 2, grid.log_ratios)[::-1]
@@ -95,9 +87,7 @@ def fit_bayes(likelihood: Likelihood) -> IcarFit:
         "sigma2_e": grid.variance_interval(grid.noise),
         "sigma2_u": grid.variance_interval(grid.spatial),
         "spatial_fraction": spatial_fraction(np.exp(ends), 1.0, solver.typical_variance),
-        "beta": np.array(
-            [grid.coefficient_interval(m, v) for m, v in zip(beta @ mix, of_beta.T @ mix, strict=True)]
-        ),
+        "beta": np.array([grid.coefficient_interval(m, v) for m, v in zip(beta @ mix, of_beta.T @ mix, strict=True)]),
     }
     variances = np.array([grid.noise, grid.spatial]) @ (grid.mass * grid.mean_scale)
     return assemble(

@@ -45,11 +45,7 @@ class DenseModel:
         fixed = self._whiten(np.hstack([design, self._free_levels]))
         check_degrees_of_freedom(len(fixed) - fixed.shape[1], n_pieces)
         basis, upper = linalg.qr(fixed)
-        basis, contrasts, upper = (
-            basis[:, : fixed.shape[1]],
-            basis[:, fixed.shape[1] :],
-            upper[: fixed.shape[1]],
-        )
+        basis, contrasts, upper = (basis[:, : fixed.shape[1]], basis[:, fixed.shape[1] :], upper[: fixed.shape[1]])
         self._regression = linalg.solve_triangular(upper, basis.T)
 
         self._cross = self._whiten(self._prior)

@@ -75,12 +75,5 @@ def estimate(solver: Solver, quadratic: np.ndarray) -> Estimates:
     status[np.abs(series[:, -2:]).sum(axis=1) > _WORST_TAIL] = "not_converged"
     status[~fitted] = "constant"
     return Estimates(
-        scale * noise[0],
-        scale * spatial[0],
-        fraction,
-        low,
-        high,
-        level + peak,
-        2 * (peak - without_field),
-        status,
+        scale * noise[0], scale * spatial[0], fraction, low, high, level + peak, 2 * (peak - without_field), status
     )

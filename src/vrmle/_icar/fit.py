@@ -79,6 +79,4 @@ def fit_icar(
     if not (np.isfinite(precision) & (precision >= 0)).all():
         raise ValueError("weights has negative or non-finite values. Use zero to hold a unit out.")
     with single_blas_thread():
-        return estimator(method, adjacency, design, np.where(np.isnan(response), 0, precision), **options)(
-            response
-        )
+        return estimator(method, adjacency, design, np.where(np.isnan(response), 0, precision), **options)(response)

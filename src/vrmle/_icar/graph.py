@@ -32,15 +32,11 @@ def as_adjacency(adjacency: Any) -> sparse.csr_matrix:
     matrix = sparse.csr_matrix(adjacency, dtype=np.float64, copy=True)
     matrix.sum_duplicates()
     if not np.isfinite(matrix.data).all() or (matrix.data < 0).any():
-        raise ValueError(
-            "The adjacency has negative or non-finite entries. Pass edge weights, not the Laplacian."
-        )
+        raise ValueError("The adjacency has negative or non-finite entries. Pass edge weights, not the Laplacian.")
     matrix.data[matrix.indices == np.repeat(np.arange(shape[0]), np.diff(matrix.indptr))] = 0
     matrix.eliminate_zeros()
     if matrix.nnz == 0:
-        raise ValueError(
-            "The graph has no edges, so there is no spatial effect to fit. Join neighbouring units."
-        )
+        raise ValueError("The graph has no edges, so there is no spatial effect to fit. Join neighbouring units.")
     if abs(matrix - matrix.T).max() > 1e-12 * matrix.data.max():
         raise ValueError("The adjacency is not symmetric. Symmetrise it, for example with A.maximum(A.T).")
     return matrix
@@ -81,9 +77,7 @@ class Graph:
 
     def factor(self, diagonal: np.ndarray, ratios: np.ndarray) -> Cholesky:
         """Factor ``diag(diagonal) + λR`` for a group of ratios λ."""
-        return Cholesky(
-            self.pattern, self.adjacency, diagonal[:, None] + self.degree[:, None] * ratios, ratios
-        )
+        return Cholesky(self.pattern, self.adjacency, diagonal[:, None] + self.degree[:, None] * ratios, ratios)
 
     @cached_property
     def _grounded(self) -> Cholesky:

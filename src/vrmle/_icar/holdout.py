@@ -25,9 +25,7 @@ def hold_out(
     test = np.isin(groups, order[:count]) & observed
     test &= np.bincount(piece, observed & ~test)[piece] > 0
     if not test.any():
-        raise ValueError(
-            "No unit can be held out. Use a smaller block_size, or a graph with fewer separate pieces."
-        )
+        raise ValueError("No unit can be held out. Use a smaller block_size, or a graph with fewer separate pieces.")
     return test
 
 

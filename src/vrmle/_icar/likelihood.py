@@ -39,9 +39,7 @@ class Likelihood:
         determinants, log_quadratic, determinants_slope, quadratic_slope = self.at(position)
         noise, spatial = variances
         d_scale = np.array([noise, interval.long * spatial]) / scale
-        d_t = (
-            (interval.long - interval.short) * noise * spatial / (scale * (noise + interval.short * spatial))
-        )
+        d_t = (interval.long - interval.short) * noise * spatial / (scale * (noise + interval.short * spatial))
         d_t = np.array([d_t, -d_t])
         quadratic = np.exp(log_quadratic) / scale
         return (

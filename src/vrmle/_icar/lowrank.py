@@ -37,9 +37,7 @@ def elbo_and_gradients(
     correction = on_levels @ np.linalg.inv(level_precision)
     log_determinant = np.log(squares).sum() + 2 * np.log(np.diag(core[0])).sum()
     log_determinant += np.linalg.slogdet(level_precision)[1]
-    precision_diagonal = (
-        1 / squares - np.einsum("ij,ij->i", on_factors, scaled) - (correction * on_levels).sum(axis=1)
-    )
+    precision_diagonal = 1 / squares - np.einsum("ij,ij->i", on_factors, scaled) - (correction * on_levels).sum(axis=1)
 
     _, quadratic, _, d_quadratic = likelihood.parts(variances)
     dimensions = likelihood.dimensions
@@ -106,18 +104,11 @@ class _Coordinates:
 
 
 def fit_lowrank(
-    likelihood: Likelihood,
-    *,
-    rank: int = 10,
-    tol: float = 1e-6,
-    max_iter: int = 1000,
-    init: np.ndarray | None = None,
+    likelihood: Likelihood, *, rank: int = 10, tol: float = 1e-6, max_iter: int = 1000, init: np.ndarray | None = None
 ) -> IcarFit:
     """Ascend the gradients, with the step shaped by L-BFGS and controlled by a line search."""
     model = likelihood.model
-    coordinates = _Coordinates(
-        likelihood, min(rank, model.graph.n_units), likelihood.start if init is None else init
-    )
+    coordinates = _Coordinates(likelihood, min(rank, model.graph.n_units), likelihood.start if init is None else init)
     trace: list[float] = []
 
     def settled() -> bool:
@@ -130,12 +121,7 @@ def fit_lowrank(
 
     options = {"maxiter": max_iter, "maxfun": 20 * max_iter, "ftol": 0, "gtol": 0, "maxcor": 6}
     found = minimize(
-        coordinates.objective,
-        coordinates.initial(),
-        jac=True,
-        method="L-BFGS-B",
-        callback=record,
-        options=options,
+        coordinates.objective, coordinates.initial(), jac=True, method="L-BFGS-B", callback=record, options=options
     )
     factors, diagonal, variances, _, _ = coordinates.unpack(found.x)
     # With nothing left to gain above rounding, the line search gives up before the rule above is met.
@@ -150,8 +136,6 @@ def fit_lowrank(
     regression = model.without_levels((model.basis_to_beta @ (model.basis * model.weights)).T)
     of_beta = variances[0] * (model.basis_to_beta**2).sum(axis=1)
     of_beta += (regression * covariance_times(regression)).sum(axis=0)
-    posterior = replace(
-        likelihood.posterior(variances), u_variance=of_u[:, None], beta_variance=of_beta[:, None]
-    )
+    posterior = replace(likelihood.posterior(variances), u_variance=of_u[:, None], beta_variance=of_beta[:, None])
     elbo_trace = np.array(trace or [-found.fun])
     return assemble(likelihood, variances, posterior, elbo_trace[-1], converged, elbo_trace=elbo_trace)

@@ -23,9 +23,7 @@ def fit_vrmle(likelihood: Likelihood) -> IcarFit:
     interval = np.concatenate([best.spatial_fraction_low, best.spatial_fraction_high])
     converged = best.status[0] != "not_converged"
     posterior = likelihood.posterior(variances)
-    return assemble(
-        likelihood, variances, posterior, best.elbo[0], converged, intervals={"spatial_fraction": interval}
-    )
+    return assemble(likelihood, variances, posterior, best.elbo[0], converged, intervals={"spatial_fraction": interval})
 
 
 SPARSE_METHODS: dict[str, Callable[..., IcarFit]] = {
@@ -49,19 +47,15 @@ def check_method(method: str, n_units: int, **options: Any) -> dict[str, Any]:
     for name, value in given.items():
         if name not in _OPTIONS.get(method, ()):
             users = " or ".join(repr(other) for other, names in _OPTIONS.items() if name in names)
-            raise ValueError(
-                f"{name}= has no effect on method={method!r}. Leave it out, or use method={users}."
-            )
-        if name in ("max_iter", "rank") and not (isinstance(value, Integral) and value > 0):
+            raise ValueError(f"{name}= has no effect on method={method!r}. Leave it out, or use method={users}.")
+        if name in ("max_iter", "rank") and not (isinstance(value, Integral) and int(value) > 0):
             raise ValueError(f"{name}={value!r} is not allowed. Pass a positive integer.")
     if not given.get("tol", 0) >= 0:
         raise ValueError(f"tol={given['tol']!r} is not allowed. Pass zero or a small positive number.")
     if "init" in given:
         start = given["init"] = np.asarray(given["init"], dtype=float)
         if start.shape != (2,) or not (np.isfinite(start) & (start > 0)).all():
-            raise ValueError(
-                f"init={start.tolist()} is not allowed. Pass two positive variances (sigma2_e, sigma2_u)."
-            )
+            raise ValueError(f"init={start.tolist()} is not allowed. Pass two positive variances (sigma2_e, sigma2_u).")
     return given
 
 
@@ -75,16 +69,10 @@ def estimator(
     if method not in SPARSE_METHODS:
         adjacency = graph.adjacency[graph.position][:, graph.position] if isinstance(graph, Graph) else graph
         return DenseModel(adjacency, design, weights, restricted=method == "reml").fit
-    solver = Solver(
-        Model(graph if isinstance(graph, Graph) else Graph(graph), design, weights), EXACT_TOLERANCE
-    )
+    solver = Solver(Model(graph if isinstance(graph, Graph) else Graph(graph), design, weights), EXACT_TOLERANCE)
 
     def fit(y: np.ndarray) -> IcarFit:
         likelihood = Likelihood(solver, y)
-        return (
-            constant_fit(*design.shape)
-            if likelihood.is_constant
-            else SPARSE_METHODS[method](likelihood, **options)
-        )
+        return constant_fit(*design.shape) if likelihood.is_constant else SPARSE_METHODS[method](likelihood, **options)
 
     return fit

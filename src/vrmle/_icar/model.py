@@ -69,9 +69,7 @@ class Model:
         varies = spread > 1e-7
         slopes, levels = directions[varies].T / spread[varies], directions[~varies].T
         if np.abs((basis - means) @ levels).max() > 1e-6 * np.abs(means @ levels).max():
-            raise ValueError(
-                "A column of X varies within a piece of the graph only on held-out units. Drop it."
-            )
+            raise ValueError("A column of X varies within a piece of the graph only on held-out units. Drop it.")
         levels = levels @ whitening(means @ levels, np.ones(graph.n_units))
         #: X̃: W-orthonormal, and centred on each piece. ``slope_means`` is what the centring took away.
         self.slopes, self.slope_means = (basis - means) @ slopes, means @ slopes

@@ -45,9 +45,7 @@ class Means:
         field = self._field[:, :count] - (model.slopes + model.slope_means) @ slopes
         levels = model.levels.T @ field
         field -= model.levels @ levels
-        return field, self._residuals.beta[
-            :, :count
-        ] + model.slopes_to_beta @ slopes + model.levels_to_beta @ levels
+        return field, self._residuals.beta[:, :count] + model.slopes_to_beta @ slopes + model.levels_to_beta @ levels
 
 
 def _ratios(noise: np.ndarray, spatial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,13 +82,7 @@ Sink = Callable[[np.ndarray, Posterior], None]
 
 
 def posteriors(
-    solver: Solver,
-    source: Source,
-    sink: Sink,
-    noise: np.ndarray,
-    spatial: np.ndarray,
-    mapper: Mapper,
-    batch: int,
+    solver: Solver, source: Source, sink: Sink, noise: np.ndarray, spatial: np.ndarray, mapper: Mapper, batch: int
 ) -> None:
     """Hand ``sink`` the posterior of every response whose variances are not NaN, ``batch`` responses at a time."""
     model = solver.model
@@ -106,13 +98,7 @@ def posteriors(
 
 
 def _on_boundary(
-    model: Model,
-    source: Source,
-    sink: Sink,
-    which: np.ndarray,
-    noise: np.ndarray,
-    spatial: np.ndarray,
-    mapper: Mapper,
+    model: Model, source: Source, sink: Sink, which: np.ndarray, noise: np.ndarray, spatial: np.ndarray, mapper: Mapper
 ) -> None:
     """Responses on one boundary share their ratio."""
     ratios, noise = _ratios(noise, spatial)

@@ -48,29 +48,20 @@ class IcarFit:
 
 
 def constant_fit(n_units: int, n_columns: int) -> IcarFit:
-    numbers: dict[str, Any] = dict.fromkeys(
-        ["sigma2_e", "sigma2_u", "elbo", "spatial_fraction", "lr_stat"], np.nan
-    )
+    numbers: dict[str, Any] = dict.fromkeys(["sigma2_e", "sigma2_u", "elbo", "spatial_fraction", "lr_stat"], np.nan)
     numbers |= {name: np.full(n_columns, np.nan) for name in ("beta", "beta_se")}
     numbers |= {name: np.full(n_units, np.nan) for name in ("u", "u_sd", "fitted")}
     return IcarFit(status="constant", **numbers)
 
 
 def assemble(
-    likelihood: Likelihood,
-    variances: np.ndarray,
-    posterior: Posterior,
-    elbo: float,
-    converged: bool,
-    **extras: Any,
+    likelihood: Likelihood, variances: np.ndarray, posterior: Posterior, elbo: float, converged: bool, **extras: Any
 ) -> IcarFit:
     """Put a sparse estimator's answer back in the caller's order."""
     model, optimum = likelihood.model, likelihood.optimum
     position, beta = model.graph.position, posterior.beta[:, 0]
     noise, spatial = map(float, variances)
-    extras.setdefault(
-        "spatial_fraction", spatial_fraction(noise, spatial, likelihood.solver.typical_variance)
-    )
+    extras.setdefault("spatial_fraction", spatial_fraction(noise, spatial, likelihood.solver.typical_variance))
     return IcarFit(
         sigma2_e=noise,
         sigma2_u=spatial,

@@ -39,9 +39,7 @@ class Residuals:
     def of(cls, model: Model, block: np.ndarray) -> "Residuals":
         """Takes over ``block``, which is in the graph's order and finite on held-out units."""
         coefficients, squares = weighted_residuals(block, model.basis, model.weights)
-        return cls(
-            block, model.basis_to_beta @ coefficients, squares, squares + (coefficients**2).sum(axis=0)
-        )
+        return cls(block, model.basis_to_beta @ coefficients, squares, squares + (coefficients**2).sum(axis=0))
 
 
 class Solver:

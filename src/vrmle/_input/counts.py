@@ -14,7 +14,7 @@ def _survey(data: np.ndarray) -> tuple[int, int, int]:
     for i in range(len(data)):
         value = np.float64(data[i])
         not_finite += not abs(value) < np.inf
-        negative += value < 0
+        negative += int(value < 0)
         fractional += value != np.floor(value)
     return not_finite, negative, fractional
 

@@ -48,9 +48,7 @@ def read_coordinates(adata: AnnData, spatial_key: str) -> np.ndarray:
     try:
         xy = np.asarray(in_memory(stored) if hasattr(stored, "to_memory") else stored, dtype=np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"obsm[{spatial_key!r}] is not numeric ({error}). Store x and y as numbers."
-        ) from error
+        raise ValueError(f"obsm[{spatial_key!r}] is not numeric ({error}). Store x and y as numbers.") from error
     if xy.ndim != 2 or xy.shape[1] not in (2, 3):
         raise ValueError(f"obsm[{spatial_key!r}] has shape {xy.shape}. It needs two columns, x and y.")
     if xy.shape[1] == 3:
@@ -81,21 +79,15 @@ def read_samples(obs: pd.DataFrame, library_key: str | None) -> tuple[np.ndarray
         return np.zeros(len(obs), dtype=np.intp), ["sample"]
     codes, names = read_labels(column(obs, library_key, "library_key"))
     if (codes < 0).any():
-        raise ValueError(
-            f"{(codes < 0).sum():,} rows have no sample in obs[{library_key!r}]. Label or drop them."
-        )
+        raise ValueError(f"{(codes < 0).sum():,} rows have no sample in obs[{library_key!r}]. Label or drop them.")
     return codes, names
 
 
 def read_depth(obs: pd.DataFrame, name: str) -> np.ndarray:
     """A column of library sizes or cell counts."""
-    values = pd.to_numeric(column(obs, name, "library_size"), errors="coerce").to_numpy(
-        np.float64, na_value=np.nan
-    )
+    values = pd.to_numeric(column(obs, name, "library_size"), errors="coerce").to_numpy(np.float64, na_value=np.nan)
     if not (np.isfinite(values) & (values >= 0)).all():
-        raise ValueError(
-            f"obs[{name!r}] has missing, negative or non-numeric values. Correct or remove the column."
-        )
+        raise ValueError(f"obs[{name!r}] has missing, negative or non-numeric values. Correct or remove the column.")
     return values
 
 
@@ -126,7 +118,5 @@ def find_genes(adata: AnnData, genes: str | Sequence[str] | None) -> np.ndarray:
     if (found < 0).any():
         unknown = [name for name, index in zip(names, found, strict=True) if index < 0]
         others = f" Also unknown: {unknown[1:6]}." if unknown[1:] else ""
-        raise KeyError(
-            f"Unknown gene {unknown[0]!r}: not in var_names. {suggest(unknown[0], adata.var_names)}{others}"
-        )
+        raise KeyError(f"Unknown gene {unknown[0]!r}: not in var_names. {suggest(unknown[0], adata.var_names)}{others}")
     return found

@@ -104,9 +104,7 @@ class Layout:
     def cells_of_grid(self) -> np.ndarray:
         """Integer (column, row) from each sample's corner. Points go on a grid of their own spacing."""
         if self.shape == "points":
-            return np.floor(self.local / self.spacing + 0.3).astype(
-                np.int64
-            )  # the shift keeps a lattice off the edges
+            return np.floor(self.local / self.spacing + 0.3).astype(np.int64)  # the shift keeps a lattice off the edges
         corners = np.array([self.grid[rows].min(axis=0) for rows in self.members])
         return self.grid - corners[self.sample]
 
@@ -128,9 +126,7 @@ def read_layout(adata: AnnData, library_key: str | None = None, spatial_key: str
     xy = read_coordinates(adata, spatial_key)
     sample, names = read_samples(obs, library_key)
     if not all(name in obs for name in (*_storage.GRID_COLUMNS, _storage.N_CELLS)):
-        return Layout(
-            xy, sample, names, library_key, spatial_key, "points", np.empty((len(xy), 0), dtype=int)
-        )
+        return Layout(xy, sample, names, library_key, spatial_key, "points", np.empty((len(xy), 0), dtype=int))
     grid = obs[list(_storage.GRID_COLUMNS)].to_numpy(np.int64)
     if pd.DataFrame({"sample": sample, "column": grid[:, 0], "row": grid[:, 1]}).duplicated().any():
         raise ValueError(

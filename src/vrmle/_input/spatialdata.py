@@ -40,9 +40,7 @@ def element_centroids(sdata: Any, table: AnnData, region: str, rows: np.ndarray)
         centroids = element.geometry.centroid.get_coordinates()
         xy = centroids.to_numpy()
     else:
-        system, transform = next(
-            iter(spatialdata.transformations.get_transformation(element, get_all=True).items())
-        )
+        system, transform = next(iter(spatialdata.transformations.get_transformation(element, get_all=True).items()))
         centroids = spatialdata.get_centroids(element, coordinate_system=system).compute()
         back = np.linalg.inv(transform.to_affine_matrix(("x", "y"), ("x", "y")))
         xy = centroids[["x", "y"]].to_numpy() @ back[:2, :2].T + back[:2, 2]
@@ -70,7 +68,5 @@ def read_cells(
     for region, rows in regions.items():
         xy[rows] = element_centroids(data, table, region, rows)
     if missing := int(np.isnan(xy).any(axis=1).sum()):
-        raise ValueError(
-            f"{missing:,} cells of the table have no shape in {list(regions)}. Drop them from the table."
-        )
+        raise ValueError(f"{missing:,} cells of the table have no shape in {list(regions)}. Drop them from the table.")
     return table, xy, library_key

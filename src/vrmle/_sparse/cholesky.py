@@ -3,18 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from vrmle._simd import (
-    COLUMNS,
-    GROUP,
-    LANES,
-    aligned_zeros,
-    fill_group,
-    fma,
-    kernel,
-    load_group,
-    sqrt,
-    store,
-)
+from vrmle._simd import COLUMNS, GROUP, LANES, aligned_zeros, fill_group, fma, kernel, load_group, sqrt, store
 from vrmle._sparse.selected_inverse import selected_inverse
 from vrmle._sparse.substitution import add_solutions, forward_norms, solve_in_place
 from vrmle._sparse.symbolic import Pattern
@@ -33,9 +22,7 @@ class Cholesky:
         self.values = aligned_zeros(int(pattern.value_start[-1]), GROUP)
         _factor(pattern, adjacency.indptr, adjacency.indices, adjacency.data, diagonal, coupling, self.values)
         offset = np.arange(len(pattern.owner)) - pattern.first[pattern.owner]
-        self._diagonal = pattern.value_start[pattern.owner] + offset * (
-            np.diff(pattern.first)[pattern.owner] + 1
-        )
+        self._diagonal = pattern.value_start[pattern.owner] + offset * (np.diff(pattern.first)[pattern.owner] + 1)
         self._depth = int(pattern.slots.max()) + 1
 
     def log_determinant(self) -> np.ndarray:
@@ -96,11 +83,7 @@ def _factor(
             store(values, position[j] + k * GROUP, load_group(diagonal, j * GROUP))
             for p in range(indptr[j], indptr[j + 1]):
                 if indices[p] > j:
-                    store(
-                        values,
-                        position[indices[p]] + k * GROUP,
-                        load_group(coupling, 0) * fill_group(-data[p]),
-                    )
+                    store(values, position[indices[p]] + k * GROUP, load_group(coupling, 0) * fill_group(-data[p]))
         d = head[s]
         while d >= 0:
             following, start, stop = link[d], cursor[d], row_start[d + 1]

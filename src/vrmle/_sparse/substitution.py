@@ -2,19 +2,7 @@
 
 import numpy as np
 
-from vrmle._simd import (
-    COLUMNS,
-    GROUP,
-    LANES,
-    fill_group,
-    fill_wide,
-    fma,
-    kernel,
-    load_group,
-    load_wide,
-    store,
-    tile,
-)
+from vrmle._simd import COLUMNS, GROUP, LANES, fill_group, fill_wide, fma, kernel, load_group, load_wide, store, tile
 from vrmle._sparse.symbolic import MAX_WIDTH, Pattern
 
 

@@ -55,9 +55,7 @@ def analyse(adjacency: sparse.csr_matrix) -> tuple[np.ndarray, Pattern]:
 def _minimum_degree(adjacency: sparse.csr_matrix) -> np.ndarray:
     # SciPy exposes SuperLU's multiple minimum degree ordering only through a factorisation.
     # An incomplete one that drops everything costs almost nothing.
-    links = sparse.csc_matrix(
-        (np.full(adjacency.nnz, -1.0), adjacency.indices, adjacency.indptr), adjacency.shape
-    )
+    links = sparse.csc_matrix((np.full(adjacency.nnz, -1.0), adjacency.indices, adjacency.indptr), adjacency.shape)
     dominant = links + sparse.diags(2.0 * np.diff(adjacency.indptr) + 1, format="csc")
     incomplete = spilu(
         dominant,

@@ -11,11 +11,7 @@ _GAMMA_SHAPE = 0.5
 
 
 def draw_null(
-    null: str,
-    counts: sparse.csr_matrix,
-    library: np.ndarray,
-    samples: list[np.ndarray],
-    rng: np.random.Generator,
+    null: str, counts: sparse.csr_matrix, library: np.ndarray, samples: list[np.ndarray], rng: np.random.Generator
 ) -> tuple[sparse.csr_matrix, np.ndarray, np.ndarray]:
     """New counts, their library sizes, and which cell is at each position.
 

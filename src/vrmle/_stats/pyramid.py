@@ -14,9 +14,7 @@ class Pyramid:
     together cost a few passes over the units.
     """
 
-    def __init__(
-        self, adjacency: sparse.csr_matrix, cells: np.ndarray, sample: np.ndarray, spacing: float
-    ) -> None:
+    def __init__(self, adjacency: sparse.csr_matrix, cells: np.ndarray, sample: np.ndarray, spacing: float) -> None:
         self._upper = sparse.triu(adjacency, 1, format="csr")
         self._partitions: list[tuple[np.ndarray, np.ndarray]] = []
         sides, extent = [1], cells.max() + 1
@@ -51,15 +49,11 @@ class Pyramid:
     def triangles(self, variances: np.ndarray) -> float:
         """The adjacency's third cumulant for residuals of the given variances."""
         weighted = self._upper @ sparse.diags(variances)
-        return 48 * float(
-            variances @ np.asarray((weighted @ weighted).multiply(self._upper).sum(axis=1)).ravel()
-        )
+        return 48 * float(variances @ np.asarray((weighted @ weighted).multiply(self._upper).sum(axis=1)).ravel())
 
 
 @kernel
-def _neighbour_sums(
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, e: np.ndarray, out: np.ndarray
-) -> None:
+def _neighbour_sums(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, e: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(e)):
         for p in range(indptr[i], indptr[i + 1]):
             term = load_wide(e, i * LANES) * load_wide(e, indices[p] * LANES) * fill_wide(2 * data[p])

@@ -28,9 +28,7 @@ class ScoreTest:
     ) -> None:
         self._pyramid, self._weights, self._counts = pyramid, weights, n_cells is not None
         observed = weights > 0
-        per_cell = (
-            np.zeros(len(weights)) if n_cells is None else observed * n_cells / np.where(observed, weights, 1)
-        )
+        per_cell = np.zeros(len(weights)) if n_cells is None else observed * n_cells / np.where(observed, weights, 1)
         design = np.column_stack([covariates, per_cell, depth])
         keep = independent_columns(design[observed])
         transform = whitening(design[:, keep], weights)
@@ -41,9 +39,7 @@ class ScoreTest:
         self._depth_terms = self._basis[first:] * weights
         # The whitened coefficient of per_cell that accounts for all of a gene of mean rate one.
         has_per_cell = keep[covariates.shape[1]]
-        self._all_per_cell = (
-            weights.sum() / (weights @ per_cell) / transform[first, first] if has_per_cell else 0.0
-        )
+        self._all_per_cell = weights.sum() / (weights @ per_cell) / transform[first, first] if has_per_cell else 0.0
         self._to_mean = self._basis @ weights / weights.sum()
 
         # The moments of the statistics if every residual had a variance equal to its relative weight.
@@ -51,10 +47,7 @@ class ScoreTest:
         _, variance, third = pyramid.moments(as_block(np.sqrt(relative)[:, None]))[:, :, :1]
         third[0] = pyramid.triangles(relative)
         self._used = variance[:, 0] > 0
-        self._spread, self._skewness = (
-            np.sqrt(variance[self._used]),
-            third[self._used] / variance[self._used] ** 1.5,
-        )
+        self._spread, self._skewness = (np.sqrt(variance[self._used]), third[self._used] / variance[self._used] ** 1.5)
 
     def moments(self, block: np.ndarray) -> np.ndarray:
         """What :meth:`evaluate` needs, (5, kernels, LANES), for a block of y, which is overwritten."""

@@ -15,9 +15,7 @@ def log_tail(z: np.ndarray, skewness: np.ndarray) -> np.ndarray:
     far = tail < 1e-280
     out = np.log(np.where(far, 1, tail))
     a, x = shape[far], x[far]
-    fraction = (
-        x + 1 - a - (1 - a) / (x + 3 - a - 2 * (2 - a) / (x + 5 - a))
-    )  # Legendre's; this far out it is enough
+    fraction = x + 1 - a - (1 - a) / (x + 3 - a - 2 * (2 - a) / (x + 5 - a))  # Legendre's; this far out it is enough
     out[far] = a * np.log(x) - x - special.gammaln(a) - np.log(fraction)
     return out
 

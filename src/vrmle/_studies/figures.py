@@ -14,9 +14,7 @@ def _against_size(ax: Any, table: pd.DataFrame, column: str, label: str, title: 
         part = table[table["method"] == method].dropna(subset=column)
         if len(part):
             error = 2 * part[f"{column}_se"]
-            ax.errorbar(
-                part["n"], part[column], error, color=colour, marker=marker, markersize=4, label=method
-            )
+            ax.errorbar(part["n"], part[column], error, color=colour, marker=marker, markersize=4, label=method)
     ax.set_xscale("log")
     sizes = sorted(set(table["n"]))
     ax.set_xticks(sizes, [str(size) for size in sizes], fontsize="small")

@@ -42,11 +42,7 @@ def _replicate(graph: Graph, side: int, seed: int, slow_replicates: int, index: 
     true_variance = likelihood.posterior(truth).u_variance[graph.position, 0]
     rows = []
     for method in FAST + SLOW * (index < slow_replicates):
-        fit = (
-            estimator(method, graph, data.X, weights)(y)
-            if method == "ml"
-            else SPARSE_METHODS[method](likelihood)
-        )
+        fit = estimator(method, graph, data.X, weights)(y) if method == "ml" else SPARSE_METHODS[method](likelihood)
         errors = (
             (fit.fitted - data.y)[test],
             (fit.u - data.u)[test],
@@ -55,18 +51,13 @@ def _replicate(graph: Graph, side: int, seed: int, slow_replicates: int, index: 
         )
         row = {"method": method, "n": side**2, "replicate": index, "status": fit.status}
         row |= {name: np.mean(error**2) for name, error in zip(METRICS, errors, strict=True)}
-        row |= {
-            "sigma2_e_error": fit.sigma2_e - data.sigma2_e,
-            "sigma2_u_error": fit.sigma2_u - data.sigma2_u,
-        }
+        row |= {"sigma2_e_error": fit.sigma2_e - data.sigma2_e, "sigma2_u_error": fit.sigma2_u - data.sigma2_u}
         row["kl"] = divergence(likelihood, fit, truth) if method in ("vrmle", "lowrank") else np.nan
         rows.append(row)
     return rows
 
 
-def run(
-    sides: list[int], replicates: int, slow_replicates: int, seed: int, n_jobs: int | None
-) -> pd.DataFrame:
+def run(sides: list[int], replicates: int, slow_replicates: int, seed: int, n_jobs: int | None) -> pd.DataFrame:
     """A row for each method and replicate. The slow methods see the first of the fast ones' draws."""
     if replicates < 2 or not 4 <= min(sides) <= max(sides) <= 60:
         raise ValueError(

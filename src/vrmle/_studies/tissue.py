@@ -17,9 +17,7 @@ def run(bins: AnnData, gene: str, seed: int, n_jobs: int | None) -> list[pd.Data
     pp.adjacency(bins)
     tl.fit(bins, gene, n_jobs=n_jobs)
     if (status := get.results(bins).loc[gene, "status"]) in ("constant", "failed"):
-        raise ValueError(
-            f"{gene!r} has status {status!r}, so there is nothing to predict. Choose another gene."
-        )
+        raise ValueError(f"{gene!r} has status {status!r}, so there is nothing to predict. Choose another gene.")
     methods = ["vrmle", "lowrank", "reml", "ml", "bayes"]
     if bins.n_obs > MAX_DENSE_UNITS:
         logger.info(f"Leaving out reml and ml, which take at most {MAX_DENSE_UNITS:,} bins.")
@@ -30,9 +28,7 @@ def run(bins: AnnData, gene: str, seed: int, n_jobs: int | None) -> list[pd.Data
         return table.drop(columns="gene")
 
     by_method = pd.concat({method: held_out(method, "random") for method in methods}, names=["method"])
-    ablation = pd.concat(
-        {"random": by_method.loc["vrmle"], "blocks": held_out("vrmle", "blocks")}, names=["split"]
-    )
+    ablation = pd.concat({"random": by_method.loc["vrmle"], "blocks": held_out("vrmle", "blocks")}, names=["split"])
     return [
         by_method.query("model == 'full'").reset_index("method").drop(columns=["model", "mse", "mse_sd"]),
         ablation.reset_index("split"),

@@ -48,9 +48,7 @@ def xenium_breast(path: str | os.PathLike[str] | None = None, *, url: str | None
         try:
             pooch.retrieve(address, f"sha256:{digest}", _PREFIX + name, folder)
         except OSError as error:
-            raise OSError(
-                f"Cannot download {address} ({error}). Fetch it yourself and put it in {folder}."
-            ) from error
+            raise OSError(f"Cannot download {address} ({error}). Fetch it yourself and put it in {folder}.") from error
         except ValueError as error:
             raise ValueError(
                 f"{address} does not have the expected SHA-256 hash, and was discarded. Try again, or use a mirror."

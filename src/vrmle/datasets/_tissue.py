@@ -43,9 +43,7 @@ def _pattern(kind: str, rng: np.random.Generator, inside: np.ndarray) -> np.ndar
     if kind == "domain":
         return 1 + 4 * strength * special.expit(8 * (_noise(rng, rng.uniform(0.04, 0.08)) - 0.3))
     spots = rng.choice(np.flatnonzero(inside), 4)
-    bumps = [
-        np.exp(-((_X - _X.flat[spot]) ** 2 + (_Y - _Y.flat[spot]) ** 2) / (2 * 0.03**2)) for spot in spots
-    ]
+    bumps = [np.exp(-((_X - _X.flat[spot]) ** 2 + (_Y - _Y.flat[spot]) ** 2) / (2 * 0.03**2)) for spot in spots]
     return 1 + 7 * strength * np.max(bumps, axis=0)
 
 
@@ -56,9 +54,9 @@ def _panel(n_genes: int, rng: np.random.Generator) -> pd.DataFrame:
     kinds += ["marker"] * n_markers
     var = pd.DataFrame({"pattern": kinds + ["none"] * (n_genes - len(kinds))}, dtype=object)
     number = var.groupby("pattern").cumcount() + 1
-    var.index = var["pattern"].replace("none", "flat").str.capitalize().to_numpy(object) + number.astype(
-        str
-    ).to_numpy(object)
+    var.index = var["pattern"].replace("none", "flat").str.capitalize().to_numpy(object) + number.astype(str).to_numpy(
+        object
+    )
     share = rng.lognormal(0, 0.8, n_genes)
     markers = var["pattern"].to_numpy() == "marker"
     share[markers] = np.repeat(share[markers][:: len(_TYPES)], len(_TYPES))  # so that no type is deeper
@@ -93,10 +91,7 @@ def simulate_tissue(
     >>> vr.datasets.simulate_tissue(2000, 30, rng=0).shape
     (2000, 30)
     """
-    if (
-        not all(isinstance(size, Integral) and size > 0 for size in (n_cells, n_genes))
-        or not counts_per_cell > 0
-    ):
+    if not all(isinstance(size, Integral) and size > 0 for size in (n_cells, n_genes)) or not counts_per_cell > 0:
         raise ValueError(
             f"Cannot simulate {n_cells!r} cells × {n_genes!r} genes × {counts_per_cell!r} counts. Pass positive sizes."
         )

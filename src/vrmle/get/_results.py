@@ -6,16 +6,7 @@ from anndata import AnnData
 from vrmle import _storage
 from vrmle._input.fields import check_anndata
 
-_FIRST = (
-    "sample",
-    "rank",
-    "score",
-    "pval",
-    "neg_log10_pval",
-    "pval_adj",
-    "n_samples_significant",
-    "spatial_scale",
-)
+_FIRST = ("sample", "rank", "score", "pval", "neg_log10_pval", "pval_adj", "n_samples_significant", "spatial_scale")
 
 
 def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> pd.DataFrame:
@@ -49,9 +40,7 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
         table = table.sort_values("rank", kind="stable")
     if per_sample:
         if "per_sample" not in entry:
-            raise KeyError(
-                "There are no results by sample. Run vrmle.tl.screen on several samples, with library_key=."
-            )
+            raise KeyError("There are no results by sample. Run vrmle.tl.screen on several samples, with library_key=.")
         rows = entry["per_sample"].set_index("gene")
         table = rows.iloc[table.index.get_indexer(rows.index).argsort(kind="stable")]
     first = [name for name in _FIRST if name in table]

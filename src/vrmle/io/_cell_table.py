@@ -36,19 +36,13 @@ def read_cell_table(path: Path) -> pd.DataFrame:
         ids = ids.str.decode("utf-8")
     if ids.isna().any():
         raise TableError(f"{ids.isna().sum():,} rows have no {ID}. Remove them")
-    table.index = pd.Index(
-        ids.astype(str).str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True), dtype=object, name=None
-    )
+    table.index = pd.Index(ids.astype(str).str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True), dtype=object, name=None)
     if not table.index.is_unique:
         repeated = table.index[table.index.duplicated()]
-        raise TableError(
-            f"{len(repeated):,} cell ids are repeated, such as {repeated[0]!r}. Keep one row a cell"
-        )
+        raise TableError(f"{len(repeated):,} cell ids are repeated, such as {repeated[0]!r}. Keep one row a cell")
     unplaced = table.index[~np.isfinite(table[[X, Y]].to_numpy(np.float64, na_value=np.nan)).all(axis=1)]
     if len(unplaced):
-        raise TableError(
-            f"{len(unplaced):,} cells have no coordinates, such as {unplaced[0]!r}. Restore them"
-        )
+        raise TableError(f"{len(unplaced):,} cells have no coordinates, such as {unplaced[0]!r}. Restore them")
     return table.rename_axis(None)
 
 
@@ -59,14 +53,9 @@ def _header(name: object) -> str:
 def _name_columns(table: pd.DataFrame) -> pd.DataFrame:
     """Xenium's own columns get their usual names. A user's annotations keep theirs."""
     own = (ID, "segmentation_method")
-    names = [
-        _header(n) if _header(n) in own or _NUMERIC.match(_header(n)) else str(n).strip()
-        for n in table.columns
-    ]
+    names = [_header(n) if _header(n) in own or _NUMERIC.match(_header(n)) else str(n).strip() for n in table.columns]
     if missing := [name for name in (ID, X, Y) if name not in names]:
-        raise TableError(
-            f"it has no column {' or '.join(missing)}, only {names[:12]}. Restore Xenium's header"
-        )
+        raise TableError(f"it has no column {' or '.join(missing)}, only {names[:12]}. Restore Xenium's header")
     if repeated := sorted({name for name in names if name and names.count(name) > 1}):
         raise TableError(f"the columns {repeated} appear twice. Keep one of each")
     return table.set_axis(names, axis=1).loc[:, [bool(name) for name in names]]
@@ -94,12 +83,7 @@ def _from_text(text: str) -> pd.DataFrame:
     start, separator = _find_header(text)
     try:
         table = pd.read_csv(
-            io.StringIO(text[start:]),
-            sep=separator,
-            header=None,
-            dtype=object,
-            na_filter=False,
-            skipinitialspace=True,
+            io.StringIO(text[start:]), sep=separator, header=None, dtype=object, na_filter=False, skipinitialspace=True
         )
     except pd.errors.ParserError as error:
         raise TableError(
@@ -111,9 +95,7 @@ def _from_text(text: str) -> pd.DataFrame:
     table = table[(table != "").any(axis=1) & (table[ID].str.lower() != ID)]
     table = table.mask(table.isin(_MISSING))
     comma = _has_decimal_commas(table)
-    return pd.DataFrame(
-        {name: values if name == ID else _numbers(values, comma) for name, values in table.items()}
-    )
+    return pd.DataFrame({name: values if name == ID else _numbers(values, comma) for name, values in table.items()})
 
 
 def _find_header(text: str) -> tuple[int, str]:
@@ -157,9 +139,7 @@ def _numbers(values: pd.Series, decimal_comma: bool) -> pd.Series:
     known = values.dropna().astype(str)
     wrong = known[~known.str.fullmatch(f"{grouped}|{plain}")]
     if wrong.empty:
-        cleaned = known.str.replace(f"[{group}{_SPACES}]", "", regex=True).str.replace(
-            point, ".", regex=False
-        )
+        cleaned = known.str.replace(f"[{group}{_SPACES}]", "", regex=True).str.replace(point, ".", regex=False)
         return _narrow(cleaned.astype(np.float64).reindex(values.index), values)
     if _NUMERIC.match(str(values.name)):
         raise TableError(

@@ -25,15 +25,11 @@ def read_matrix(path: Path) -> Matrix:
     """Cells × features, the cell ids, and the features' ``name``, ``gene_ids`` and ``feature_types``."""
     name = path.name.lower()
     if name.endswith((".h5", ".h5.gz")):
-        counts, ids, features = _from_hdf5(
-            path if name.endswith(".h5") else io.BytesIO(unzipped(path.read_bytes()))
-        )
+        counts, ids, features = _from_hdf5(path if name.endswith(".h5") else io.BytesIO(unzipped(path.read_bytes())))
     else:
         counts, ids, features = _from_mex(_mex_files(path))
     if counts.shape != (len(ids), len(features)):
-        raise ValueError(
-            f"its shape {counts.shape} does not match {len(ids)} barcodes and {len(features)} features"
-        )
+        raise ValueError(f"its shape {counts.shape} does not match {len(ids)} barcodes and {len(features)} features")
     counts.check_format(full_check=True)
     counts.sum_duplicates()
     if np.array_equal(counts.data, np.rint(counts.data)) and np.abs(counts.data).max(initial=0) < 2**31:
@@ -47,9 +43,7 @@ def unzipped(raw: bytes) -> bytes:
 
 
 def _text(dataset: Any) -> np.ndarray:
-    return (
-        dataset.asstr("utf-8")[:] if dataset.dtype.kind in "SO" else dataset[:].astype(np.int64).astype(str)
-    )
+    return dataset.asstr("utf-8")[:] if dataset.dtype.kind in "SO" else dataset[:].astype(np.int64).astype(str)
 
 
 def _from_hdf5(source: Any) -> Matrix:
@@ -72,14 +66,8 @@ def _mex_files(path: Path) -> dict[str, bytes]:
             streams = ((part, archive.extractfile(member)) for part, member in members if part in _MEX_PARTS)
             files = {part: stream.read() for part, stream in streams if stream}
     else:
-        folder, prefix = (
-            (path, "") if path.is_dir() else (path.parent, path.name[: path.name.rindex("matrix.mtx")])
-        )
-        entries = (
-            (part_of(entry.name, prefix), entry)
-            for entry in folder.iterdir()
-            if entry.name.startswith(prefix)
-        )
+        folder, prefix = (path, "") if path.is_dir() else (path.parent, path.name[: path.name.rindex("matrix.mtx")])
+        entries = ((part_of(entry.name, prefix), entry) for entry in folder.iterdir() if entry.name.startswith(prefix))
         files = {part: entry.read_bytes() for part, entry in entries if part in _MEX_PARTS}
     for part in _MEX_PARTS:
         if part not in files:

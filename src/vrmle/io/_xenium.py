@@ -21,10 +21,7 @@ T = TypeVar("T")
 
 
 def read_xenium(
-    path: str | os.PathLike[str],
-    *,
-    prefix: str | None = None,
-    feature_types: str | Sequence[str] = "Gene Expression",
+    path: str | os.PathLike[str], *, prefix: str | None = None, feature_types: str | Sequence[str] = "Gene Expression"
 ) -> AnnData:
     """Read the count matrix and the cell table of a Xenium run, of any version.
 
@@ -56,9 +53,7 @@ def read_xenium(
 
     names = pd.Index(ids, dtype=object)
     if not names.is_unique:
-        raise ValueError(
-            f"{files.matrix} repeats {names.duplicated().sum():,} cell ids. Copy it from the run again."
-        )
+        raise ValueError(f"{files.matrix} repeats {names.duplicated().sum():,} cell ids. Copy it from the run again.")
     rows = table.index.get_indexer(names)
     if (rows < 0).any() or len(table) != len(names):
         only_matrix, only_table = names.difference(table.index), table.index.difference(names)
@@ -72,18 +67,14 @@ def read_xenium(
     types = features["feature_types"]
     for wanted in as_names(feature_types):
         if wanted not in set(types):
-            raise ValueError(
-                f"{files.matrix} has no features of type {wanted!r}. {suggest(wanted, types.unique())}"
-            )
+            raise ValueError(f"{files.matrix} has no features of type {wanted!r}. {suggest(wanted, types.unique())}")
     keep = types.isin(as_names(feature_types)).to_numpy()
     var = features[keep].set_index("name").rename_axis(None)
 
     obs = table.drop(columns=[X, Y])
     for name in obs.columns[[dtype.kind == "O" for dtype in obs.dtypes]]:
         obs[name] = (
-            obs[name]
-            .map(lambda value: value.decode() if isinstance(value, bytes) else value)
-            .astype("category")
+            obs[name].map(lambda value: value.decode() if isinstance(value, bytes) else value).astype("category")
         )
     spatial = np.ascontiguousarray(table[[X, Y]].to_numpy(np.float64))
     return AnnData(counts[:, keep], _storage.portable(obs), _storage.portable(var), obsm={"spatial": spatial})

@@ -13,17 +13,13 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8C8C8C"
 
 
-def make_axes(
-    ax: Any, rows: int, columns: int, size: tuple[float, float], count: int | None = None
-) -> np.ndarray:
+def make_axes(ax: Any, rows: int, columns: int, size: tuple[float, float], count: int | None = None) -> np.ndarray:
     """``count`` Axes as a flat array: the caller's, or those of a new figure of ``size`` inches."""
     count = count or rows * columns
     if ax is not None:
         axes = np.array(ax, dtype=object).ravel()
         if len(axes) != count:
-            raise ValueError(
-                f"This figure has {count} panels, but ax holds {len(axes)}. Pass one Axes for each."
-            )
+            raise ValueError(f"This figure has {count} panels, but ax holds {len(axes)}. Pass one Axes for each.")
         return axes
     from matplotlib import pyplot
 

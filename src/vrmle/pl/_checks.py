@@ -20,9 +20,7 @@ if TYPE_CHECKING:
 def _stored(adata: AnnData, key: str, name: str, step: str) -> dict[str, Any]:
     entry = _storage.read_entry(adata, _storage.prefixed(key, name))
     if not entry:
-        raise KeyError(
-            f"There is nothing in uns[{_storage.prefixed(key, name)!r}]. Run vrmle.tl.{step} first."
-        )
+        raise KeyError(f"There is nothing in uns[{_storage.prefixed(key, name)!r}]. Run vrmle.tl.{step} first.")
     return entry
 
 
@@ -67,9 +65,7 @@ def likelihood(bins: AnnData, gene: str, *, key: str = "vrmle", ax: Any = None) 
     return axes
 
 
-def cross_validation(
-    bins: AnnData, *, metric: str = "rmse", key: str = "vrmle", ax: Axes | None = None
-) -> Axes:
+def cross_validation(bins: AnnData, *, metric: str = "rmse", key: str = "vrmle", ax: Axes | None = None) -> Axes:
     """Held-out errors of the full and reduced models: the mean as a bar, and each split as a point.
 
     Parameters
@@ -103,14 +99,7 @@ def cross_validation(
     for model, shift, colour in (("full", -0.2, BLUE), ("reduced", 0.2, ORANGE)):
         part = splits[splits["model"] == model]
         means = part.groupby("gene", observed=True)[metric].mean()[genes]
-        panel.barh(
-            np.arange(len(genes)) + shift,
-            means,
-            0.36,
-            color=colour,
-            alpha=0.7,
-            label=f"{model.title()} model",
-        )
+        panel.barh(np.arange(len(genes)) + shift, means, 0.36, color=colour, alpha=0.7, label=f"{model.title()} model")
         panel.scatter(part[metric], [genes.index(gene) + shift for gene in part["gene"]], s=7, color="black")
     panel.set_yticks(range(len(genes)), [literal(gene) for gene in genes])
     panel.set_ylim(len(genes) - 0.5, -0.5)
@@ -153,14 +142,9 @@ def calibration(cells: AnnData, *, key: str = "vrmle", ax: Axes | None = None) -
     band = -np.log10(beta.ppf([[0.025], [0.975]], ranks, n + 1 - ranks))
     panel.fill_between(expected, *band, color="#E3E3E3", label="Uniform, 95% band")
     panel.plot(expected, expected, color=GREY, linewidth=1)
-    for (null, row), colour, marker in zip(
-        entry["rates"].iterrows(), (BLUE, ORANGE, GREEN), "os^", strict=True
-    ):
+    for (null, row), colour, marker in zip(entry["rates"].iterrows(), (BLUE, ORANGE, GREEN), "os^", strict=True):
         pvalues = np.sort(entry["pvalues"][null])
-        x, y = (
-            -np.log10(np.arange(1, len(pvalues) + 1) / (len(pvalues) + 1)),
-            -np.log10(np.maximum(pvalues, 1e-300)),
-        )
+        x, y = (-np.log10(np.arange(1, len(pvalues) + 1) / (len(pvalues) + 1)), -np.log10(np.maximum(pvalues, 1e-300)))
         label = f"{null.title()}: {row['fpr_0.05']:.1%} below 0.05"
         panel.scatter(x, y, s=10, color=colour, marker=marker, linewidths=0, label=label)
     panel.legend(loc="upper left", frameon=False, fontsize="small")

@@ -19,9 +19,7 @@ from vrmle.pp._adjacency import LINK, current_graph, own_edges
 _MOST_WITH_EDGES = 20_000
 
 
-def grid(
-    bins: AnnData, *, edges: bool | None = None, ncols: int = 4, unit: str = "µm", ax: Any = None
-) -> Any:
+def grid(bins: AnnData, *, edges: bool | None = None, ncols: int = 4, unit: str = "µm", ax: Any = None) -> Any:
     """The bins shaded by cell count, the graph's edges, and in orange the links that join islands.
 
     Parameters
@@ -60,7 +58,9 @@ def grid(
     for sample, (panel, rows) in enumerate(zip(axes, layout.members, strict=True)):
         here = layout.sample[pairs.row] == sample
         links = here & (pairs.data == LINK)
-        title = f"{len(rows):,} {'bins' if binned else 'units'}, {links.sum()} link{'s' * int(links.sum() != 1)} to islands"
+        title = (
+            f"{len(rows):,} {'bins' if binned else 'units'}, {links.sum()} link{'s' * int(links.sum() != 1)} to islands"
+        )
         artist = draw_map(panel, layout, sample, n_cells, title, unit, **colours)
         if edges or (edges is None and len(rows) <= _MOST_WITH_EDGES):
             width = min(0.6, 10 / np.sqrt(len(rows)))

@@ -27,14 +27,10 @@ def map_axes(
     aspect = float(np.clip((extents[:, 1] / extents[:, 0]).min() + _MARGIN, 0.5, 1.6))
     titles = 0.55 if len(layout.members) > 1 else 0.4
     side = _PANEL * zoom
-    return make_axes(
-        ax, rows, columns, (columns * side + bars * 0.9 + 0.2, rows * (side * aspect + titles)), count
-    )
+    return make_axes(ax, rows, columns, (columns * side + bars * 0.9 + 0.2, rows * (side * aspect + titles)), count)
 
 
-def draw_map(
-    ax: Axes, layout: Layout, sample: int, values: np.ndarray, title: str, unit: str, **colours: Any
-) -> Any:
+def draw_map(ax: Axes, layout: Layout, sample: int, values: np.ndarray, title: str, unit: str, **colours: Any) -> Any:
     """Returns the artist, for a colour bar. ``values`` covers all samples."""
     from matplotlib.collections import PolyCollection
 
@@ -47,11 +43,7 @@ def draw_map(
         image = np.full(cells.max(axis=0)[::-1] + 1, np.nan)
         image[cells[:, 1], cells[:, 0]] = values
         artist = ax.imshow(
-            image,
-            extent=(low[0], high[0], high[1], low[1]),
-            origin="upper",
-            interpolation="nearest",
-            **colours,
+            image, extent=(low[0], high[0], high[1], low[1]), origin="upper", interpolation="nearest", **colours
         )
     else:
         artist = PolyCollection(
@@ -88,9 +80,7 @@ def _scale_bar(ax: Axes, x: float, y: float, width: float, unit: str) -> None:
     ax.text(x + length + width / 40, y, literal(f"{length:g} {unit}"), va="center", fontsize="small")
 
 
-def colour_scale(
-    values: np.ndarray, diverging: bool, cmap: Any, vmax: float | None
-) -> tuple[dict[str, Any], str]:
+def colour_scale(values: np.ndarray, diverging: bool, cmap: Any, vmax: float | None) -> tuple[dict[str, Any], str]:
     """Colour arguments for :func:`draw_map`, and which ends of the bar are exceeded.
 
     The top half per cent is left out of the range, or a few sparse bins would wash out the rest.

@@ -14,9 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def screen(
-    bins: AnnData, *, n_top: int = 10, alpha: float = 0.05, key: str = "vrmle", ax: Axes | None = None
-) -> Axes:
+def screen(bins: AnnData, *, n_top: int = 10, alpha: float = 0.05, key: str = "vrmle", ax: Axes | None = None) -> Axes:
     """Each gene's score against its rank, with the best genes named.
 
     Parameters
@@ -45,17 +43,13 @@ def screen(
     """
     table = results(bins, key=key)
     if "score" not in table or table["score"].isna().all():
-        raise ValueError(
-            "No gene has been tested, so there is no ranking. Run vrmle.tl.screen on genes that vary."
-        )
+        raise ValueError("No gene has been tested, so there is no ranking. Run vrmle.tl.screen on genes that vary.")
     table = table.dropna(subset="score")
     top, found = table.head(n_top), table["pval_adj"] < alpha
     panel = make_axes(ax, 1, 1, (5.5, max(4, 1.2 + 0.27 * len(top))))[0]
     for chosen, colour, label in ((found, BLUE, f"FDR < {alpha:g}"), (~found, GREY, "Not significant")):
         part = table[chosen]
-        panel.scatter(
-            part["rank"], part["score"], s=12, color=colour, linewidths=0, label=f"{label} ({len(part):,})"
-        )
+        panel.scatter(part["rank"], part["score"], s=12, color=colour, linewidths=0, label=f"{label} ({len(part):,})")
     # Names go in an even column with leader lines, because the best genes' points often touch.
     for height, (gene, row) in zip(
         np.linspace(0.97, 0.97 - 0.06 * min(len(top) - 1, 12), len(top)), top.iterrows(), strict=True

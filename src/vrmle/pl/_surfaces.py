@@ -25,16 +25,12 @@ _TITLES = {
 _SCALES = {"log1p": "Standardised log1p count", "rate": "Standardised rate", "identity": "Value"}
 
 
-def _gather(
-    bins: AnnData, genes: list[str], key: str
-) -> tuple[Layout, dict[str, dict[str, np.ndarray]], str]:
+def _gather(bins: AnnData, genes: list[str], key: str) -> tuple[Layout, dict[str, dict[str, np.ndarray]], str]:
     entry = fitted_entry(bins, genes, key)
     settings, status = entry["settings"], entry["results"]["status"]
     for gene in genes:
         if status[gene] in ("constant", "failed"):
-            raise ValueError(
-                f"{gene!r} has status {status[gene]!r}, so it has no surfaces. Plot another gene."
-            )
+            raise ValueError(f"{gene!r} has status {status[gene]!r}, so it has no surfaces. Plot another gene.")
     layout = read_layout(bins, settings.get("library_key"), settings["spatial_key"])
     return layout, surfaces_of(bins, genes, key), _SCALES[settings["response"]]
 

@@ -90,50 +90,32 @@ def own_edges(bins: AnnData) -> sparse.csr_matrix | None:
 
 
 def _symmetric(edges: np.ndarray, n: int) -> sparse.csr_matrix:
-    matrix = sparse.csr_matrix(
-        (np.ones(2 * len(edges)), (edges.ravel(), edges[:, ::-1].ravel())), shape=(n, n)
-    )
+    matrix = sparse.csr_matrix((np.ones(2 * len(edges)), (edges.ravel(), edges[:, ::-1].ravel())), shape=(n, n))
     return matrix.sign()
 
 
-def _build(
-    layout: Layout, update: _storage.Update, kind: str, islands: str, n_neighbors: int
-) -> sparse.csr_matrix:
+def _build(layout: Layout, update: _storage.Update, kind: str, islands: str, n_neighbors: int) -> sparse.csr_matrix:
     if kind not in _KINDS[layout.shape]:
-        units = {
-            "square": "square bins",
-            "hex": "hexagons",
-            "points": "spots or cells that were never binned",
-        }
-        raise ValueError(
-            f"kind={kind!r} does not apply to {units[layout.shape]}. Choose from {_KINDS[layout.shape]}."
-        )
+        units = {"square": "square bins", "hex": "hexagons", "points": "spots or cells that were never binned"}
+        raise ValueError(f"kind={kind!r} does not apply to {units[layout.shape]}. Choose from {_KINDS[layout.shape]}.")
     n = len(layout.xy)
     samples = np.split(layout.canonical, np.cumsum(np.bincount(layout.sample))[:-1])
 
     def edges_of(rows: np.ndarray) -> np.ndarray:
         if kind in _INTERIOR_DEGREE:
             return lattice_edges(layout.grid[rows], kind)
-        return (
-            knn_edges(layout.local[rows], n_neighbors)
-            if kind == "knn"
-            else delaunay_edges(layout.local[rows])
-        )
+        return knn_edges(layout.local[rows], n_neighbors) if kind == "knn" else delaunay_edges(layout.local[rows])
 
     marked = _symmetric(np.concatenate([rows[edges_of(rows)] for rows in samples]), n)
     n_pieces, piece = connected_components(marked, directed=False)
     if islands == "connect" and n_pieces > len(samples):
         on_shore = np.diff(marked.indptr) < _INTERIOR_DEGREE.get(kind, n)  # no shortest link starts inland
         shores = [rows[on_shore[rows]] for rows in samples]
-        links = np.concatenate(
-            [rows[island_links(layout.local[rows], _renumber(piece[rows]))] for rows in shores]
-        )
+        links = np.concatenate([rows[island_links(layout.local[rows], _renumber(piece[rows]))] for rows in shores])
         marked = marked + LINK * _symmetric(links, n)
     graph = marked.sign()
     update.obsp |= {_storage.GRAPH: graph, _storage.EDGES: marked.astype(np.int32)}
-    update.setup["graph"] = {"kind": kind, "islands": islands, "n_neighbors": n_neighbors} | _built_for(
-        layout
-    )
+    update.setup["graph"] = {"kind": kind, "islands": islands, "n_neighbors": n_neighbors} | _built_for(layout)
     return graph
 
 
@@ -144,11 +126,7 @@ def _renumber(piece: np.ndarray) -> np.ndarray:
 
 
 def _built_for(layout: Layout) -> dict[str, Any]:
-    return {
-        "n_units": len(layout.xy),
-        "n_samples": len(layout.sample_names),
-        "coordinates": layout.spatial_key,
-    }
+    return {"n_units": len(layout.xy), "n_samples": len(layout.sample_names), "coordinates": layout.spatial_key}
 
 
 def current_graph(bins: AnnData, layout: Layout, update: _storage.Update) -> sparse.csr_matrix:

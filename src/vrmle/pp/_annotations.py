@@ -32,10 +32,7 @@ def carry_annotations(
             total = np.bincount(bin_of_cell, np.where(known, numbers, 0))
             columns[_storage.safe_key(name)] = total / np.where(count > 0, count, np.nan)
             continue
-        if (
-            not isinstance(values.dtype, pd.CategoricalDtype)
-            and values[:5000].astype(str).nunique() > MAX_LABELS
-        ):
+        if not isinstance(values.dtype, pd.CategoricalDtype) and values[:5000].astype(str).nunique() > MAX_LABELS:
             continue  # spares sorting a million cell ids
         codes, labels = read_labels(values)
         if not 0 < len(labels) <= MAX_LABELS:
@@ -43,14 +40,10 @@ def carry_annotations(
         codes = np.where(codes < 0, len(labels), codes)
         cells = _tally(bin_of_cell, codes, np.ones(len(codes)))
         commonest = np.where(cells[:, : len(labels)].any(axis=1), cells[:, : len(labels)].argmax(axis=1), -1)
-        columns[_storage.safe_key(name)] = pd.Categorical.from_codes(
-            commonest, pd.Index(labels, dtype=object)
-        )
+        columns[_storage.safe_key(name)] = pd.Categorical.from_codes(commonest, pd.Index(labels, dtype=object))
         library = _tally(bin_of_cell, codes, cell_library)
         library = np.where(library.any(axis=1, keepdims=True), library, cells)
-        headers = [_storage.safe_key(label) or "(blank)" for label in [*labels, "(unlabelled)"]][
-            : cells.shape[1]
-        ]
+        headers = [_storage.safe_key(label) or "(blank)" for label in [*labels, "(unlabelled)"]][: cells.shape[1]]
         shares[_storage.composition_key(name)] = pd.DataFrame(
             library / library.sum(axis=1, keepdims=True), names, headers
         )

@@ -77,9 +77,7 @@ def bin_cells(
     check_gene_names(cells.var_names)
     sample, sample_names = read_samples(obs, library_key)
     given_library = None if library_size is None else read_depth(obs, library_size)
-    grid = lay_grid(
-        read_coordinates(cells, spatial_key) if xy is None else xy, sample, bin_size, n_bins, shape
-    )
+    grid = lay_grid(read_coordinates(cells, spatial_key) if xy is None else xy, sample, bin_size, n_bins, shape)
 
     def check(tile: sparse.csr_matrix) -> bool:
         logged = layer is None and "log1p" in cells.uns
@@ -112,12 +110,7 @@ def bin_cells(
         obsm={"spatial": grid.centres} | shares,
         uns={"spatial": _squidpy_scales(grid, sample_names)},
     )
-    placement = {
-        "samples": sample_names,
-        "library_key": library_key,
-        "origin": grid.origin,
-        "pitch": grid.pitch,
-    }
+    placement = {"samples": sample_names, "library_key": library_key, "origin": grid.origin, "pitch": grid.pitch}
     setup: dict[str, Any] = {"shape": shape, "library_key": sample_column, "normalized": bool(normalized)}
     setup["grid"] = placement | {"n_bins": n_bins}
     _storage.Update(setup=setup).apply(bins)
@@ -133,8 +126,6 @@ def _without_results(cells: AnnData) -> pd.DataFrame:
 def _squidpy_scales(grid: Grid, sample_names: list[str]) -> dict[str, Any]:
     """What ``squidpy.pl.spatial_scatter`` needs to draw bins at their true size."""
     return {
-        _storage.safe_key(name): {
-            "scalefactors": {"spot_diameter_fullres": float(size), "tissue_hires_scalef": 1.0}
-        }
+        _storage.safe_key(name): {"scalefactors": {"spot_diameter_fullres": float(size), "tissue_hires_scalef": 1.0}}
         for name, size in zip(sample_names, grid.pitch[:, 0], strict=True)
     }

@@ -105,9 +105,7 @@ def build_design(
     """The design that ``recipe`` gives on today's bins, recorded in ``update``."""
     obs = in_memory(bins.obs)
     recipe = {"extra": [], "composition": None, "coordinates": True} | recipe
-    n_cells = (
-        np.ones(len(obs)) if layout.shape == "points" else np.maximum(read_depth(obs, _storage.N_CELLS), 1)
-    )
+    n_cells = np.ones(len(obs)) if layout.shape == "points" else np.maximum(read_depth(obs, _storage.N_CELLS), 1)
     library = read_depth(obs, _storage.LIBRARY_SIZE) if _storage.LIBRARY_SIZE in obs else None
     if library is None and counts is not None:
         library = update.obs[_storage.LIBRARY_SIZE] = np.asarray(counts.sum(axis=1, dtype=np.float64)).ravel()
@@ -140,9 +138,7 @@ def build_design(
     keep = independent_columns(matrix)
     dropped = [names[j] for j in range(len(names) - len(asked), len(names)) if not keep[j]]
     if dropped and (warn_again or dropped != _storage.read_setup(bins).get("dropped")):
-        warnings.warn(
-            f"Dropped redundant covariates {dropped}: they are collinear with the others.", stacklevel=3
-        )
+        warnings.warn(f"Dropped redundant covariates {dropped}: they are collinear with the others.", stacklevel=3)
     kept = [name for name, used in zip(names, keep, strict=True) if used]
     if len(set(kept)) < len(kept):
         raise ValueError(f"Two covariates share a name in {kept}. Rename the obs column that you passed.")
@@ -150,9 +146,7 @@ def build_design(
     for_test = np.column_stack([values for _, values in levels + asked])
     depth_columns = matrix[:, len(levels) : len(levels) + len(depth)]
     design = Design(matrix[:, keep], kept, for_test, depth_columns, n_cells, library, recipe)
-    update.obsm[_storage.DESIGN] = pd.DataFrame(
-        design.matrix, obs.index, [_storage.safe_key(name) for name in kept]
-    )
+    update.obsm[_storage.DESIGN] = pd.DataFrame(design.matrix, obs.index, [_storage.safe_key(name) for name in kept])
     update.setup |= {"design": recipe, "dropped": dropped}
     update.setup |= {"library_key": layout.library_key, "spatial_key": layout.spatial_key}
     return design
@@ -167,26 +161,20 @@ def _from_obs(obs: pd.DataFrame, name: str, argument: str) -> list[tuple[str, np
     codes, labels = read_labels(values)
     _check_complete(name, codes < 0)
     if len(labels) > MAX_LABELS:
-        raise ValueError(
-            f"obs[{name!r}] has {len(labels):,} labels; at most {MAX_LABELS} can be used. Merge them."
-        )
+        raise ValueError(f"obs[{name!r}] has {len(labels):,} labels; at most {MAX_LABELS} can be used. Merge them.")
     return _without_reference(name, pd.DataFrame(codes[:, None] == np.arange(len(labels)), columns=labels))
 
 
 def _check_complete(name: str, missing: np.ndarray) -> None:
     if missing.any():
-        raise ValueError(
-            f"Covariate {name!r} is NaN or infinite in {missing.sum():,} rows. Fill or drop those rows."
-        )
+        raise ValueError(f"Covariate {name!r} is NaN or infinite in {missing.sum():,} rows. Fill or drop those rows.")
 
 
 def _composition(bins: AnnData, obs: pd.DataFrame, layout: Layout, name: str) -> list[tuple[str, np.ndarray]]:
     for key in (_storage.composition_key(name), name):
         if key in bins.obsm:
             stored = bins.obsm[key]
-            table = (
-                in_memory(stored) if hasattr(stored, "columns") else pd.DataFrame(load_csr(stored).toarray())
-            )
+            table = in_memory(stored) if hasattr(stored, "columns") else pd.DataFrame(load_csr(stored).toarray())
             _check_complete(name, ~np.isfinite(table.to_numpy(np.float64)).all(axis=1))
             return _without_reference(name, table)
     if name in obs and layout.shape == "points" and not is_numeric(obs[name]):
@@ -206,7 +194,4 @@ def _without_reference(name: str, shares: pd.DataFrame) -> list[tuple[str, np.nd
     keep = totals > 0
     if np.allclose(values.sum(axis=1), 1, rtol=0, atol=1e-4):
         keep[totals.argmax()] = False
-    return [
-        (f"{name}[{_storage.original_name(str(shares.columns[j]))}]", values[:, j])
-        for j in np.flatnonzero(keep)
-    ]
+    return [(f"{name}[{_storage.original_name(str(shares.columns[j]))}]", values[:, j]) for j in np.flatnonzero(keep)]

@@ -6,11 +6,7 @@ from scipy.spatial import Delaunay, QhullError, cKDTree
 
 _NO_EDGES = np.empty((0, 2), dtype=np.intp)
 #: (column, row) steps to half of the neighbours. For hexagons the columns are skewed first.
-_STEPS = {
-    "rook": [(1, 0), (0, 1)],
-    "queen": [(1, 0), (0, 1), (1, 1), (-1, 1)],
-    "hex": [(1, 0), (0, 1), (-1, 1)],
-}
+_STEPS = {"rook": [(1, 0), (0, 1)], "queen": [(1, 0), (0, 1), (1, 1), (-1, 1)], "hex": [(1, 0), (0, 1), (-1, 1)]}
 
 
 def lattice_edges(grid: np.ndarray, kind: str) -> np.ndarray:
@@ -64,9 +60,7 @@ def island_links(points: np.ndarray, piece: np.ndarray) -> np.ndarray:
     return np.array(links) if links else _NO_EDGES
 
 
-def _shortest_exits(
-    tree: cKDTree, points: np.ndarray, piece: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _shortest_exits(tree: cKDTree, points: np.ndarray, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each piece but the largest, its shortest link to another."""
     asked = np.flatnonzero(piece != np.bincount(piece).argmax())
     distance, index = tree.query(points[asked], k=min(16, len(points)))

@@ -29,9 +29,7 @@ class Grid:
     pitch: np.ndarray  # by sample: the distance between columns and between rows
 
 
-def grid_index(
-    xy: np.ndarray, origin: np.ndarray, pitch: np.ndarray, shape: str, n_bins: int | None
-) -> np.ndarray:
+def grid_index(xy: np.ndarray, origin: np.ndarray, pitch: np.ndarray, shape: str, n_bins: int | None) -> np.ndarray:
     """The (column, row) of each position, given its sample's origin and pitch."""
     steps = (xy - origin) / pitch + _NUDGE
     if shape == "square":
@@ -44,25 +42,19 @@ def grid_index(
     x = steps[:, 0] - rows % 2 / 2
     columns = np.floor(x + 0.5)
     distance = (x - columns) ** 2 + (HEX_ROW * (steps[:, 1] - rows)) ** 2
-    return np.where(distance[1] < distance[0], [columns[1], rows[1]], [columns[0], rows[0]]).T.astype(
-        np.int64
-    )
+    return np.where(distance[1] < distance[0], [columns[1], rows[1]], [columns[0], rows[0]]).T.astype(np.int64)
 
 
 def _occupied(sample: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
     """Each cell's bin, the bins' flat keys, and the shape that the keys count through."""
     shape = (int(sample.max()) + 1, int(index[:, 1].max()) + 2, int(index[:, 0].max()) + 2)
-    bin_of_cell, keys = pd.factorize(
-        np.ravel_multi_index((sample, index[:, 1], index[:, 0]), shape), sort=True
-    )
+    bin_of_cell, keys = pd.factorize(np.ravel_multi_index((sample, index[:, 1], index[:, 0]), shape), sort=True)
     return bin_of_cell, keys, shape
 
 
 def _choose_size(shifted: np.ndarray, sample: np.ndarray, extent: np.ndarray, shape: str) -> float:
     """Start from the bounding boxes, then correct for the part of them that is empty."""
-    size = float(
-        np.sqrt(max(extent.prod(axis=1).sum(), extent.max() ** 2 / len(sample)) * CELLS_PER_BIN / len(sample))
-    )
+    size = float(np.sqrt(max(extent.prod(axis=1).sum(), extent.max() ** 2 / len(sample)) * CELLS_PER_BIN / len(sample)))
     for _ in range(5):
         index = grid_index(shifted, np.zeros(2), size * _aspect(shape), shape, None)
         size *= np.sqrt(min(CELLS_PER_BIN, len(sample)) * len(_occupied(sample, index)[1]) / len(sample))
@@ -81,16 +73,12 @@ def _check_request(bin_size: float | None, n_bins: int | None, shape: str) -> No
     if bin_size is not None and n_bins is not None:
         raise ValueError("Both bin_size and n_bins were given. Pass one of them, or neither.")
     if bin_size is not None and not (isinstance(bin_size, Real) and 0 < bin_size < np.inf):
-        raise ValueError(
-            f"bin_size={bin_size!r} is not allowed. Pass a positive length, in the coordinates' unit."
-        )
+        raise ValueError(f"bin_size={bin_size!r} is not allowed. Pass a positive length, in the coordinates' unit.")
     if n_bins is not None and not (isinstance(n_bins, Integral) and n_bins > 1):
         raise ValueError(f"n_bins={n_bins!r} is not allowed. Pass a whole number of bins a side, at least 2.")
 
 
-def lay_grid(
-    xy: np.ndarray, sample: np.ndarray, bin_size: float | None, n_bins: int | None, shape: str
-) -> Grid:
+def lay_grid(xy: np.ndarray, sample: np.ndarray, bin_size: float | None, n_bins: int | None, shape: str) -> Grid:
     """A grid for each sample, starting at its least x and y."""
     _check_request(bin_size, n_bins, shape)
     by_sample = [np.ascontiguousarray(xy[rows].T) for rows in members(sample)]
@@ -103,9 +91,7 @@ def lay_grid(
         pitch = np.tile(size * _aspect(shape), (len(origin), 1)).astype(np.float64)
     else:
         longest = np.where(extent.any(axis=1), extent.max(axis=1), extent.max())[:, None]
-        pitch = (
-            longest * _aspect(shape) if shape == "hex" else np.where(extent > 0, extent, longest)
-        ) / n_bins
+        pitch = (longest * _aspect(shape) if shape == "hex" else np.where(extent > 0, extent, longest)) / n_bins
 
     def wrong_size(found: str, change: str) -> ValueError:
         return ValueError(

@@ -74,9 +74,7 @@ def sum_cells(
             )
             exact = exact and np.bincount(bin_of_cell, cell_totals).max() < 2**24
             data = data[: indptr[-1]].astype(np.float32 if exact else np.float64)
-            part = sparse.csr_matrix(
-                (data, indices[: indptr[-1]] + np.int32(first_gene), indptr), shape=sums.shape
-            )
+            part = sparse.csr_matrix((data, indices[: indptr[-1]] + np.int32(first_gene), indptr), shape=sums.shape)
             sums = sums + part if sums.nnz else part
             bar.update(tile.shape[0] * tile.shape[1] // n_genes)
     return sums, cell_totals

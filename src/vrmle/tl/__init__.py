@@ -8,12 +8,4 @@ from vrmle.tl._screen import screen
 from vrmle.tl._to_cells import to_cells
 from vrmle.tl._to_spatialdata import to_spatialdata
 
-__all__ = [
-    "calibration",
-    "compare_bin_sizes",
-    "cross_validate",
-    "fit",
-    "screen",
-    "to_cells",
-    "to_spatialdata",
-]
+__all__ = ["calibration", "compare_bin_sizes", "cross_validate", "fit", "screen", "to_cells", "to_spatialdata"]

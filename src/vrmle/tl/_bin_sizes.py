@@ -62,13 +62,7 @@ def compare_bin_sizes(
     rows, scores = {}, {}
     for size in sizes:
         bins = bin_cells(
-            cells,
-            size,
-            shape=shape,
-            library_key=library_key,
-            layer=layer,
-            spatial_key=spatial_key,
-            table_key=table_key,
+            cells, size, shape=shape, library_key=library_key, layer=layer, spatial_key=spatial_key, table_key=table_key
         )
         with quiet():
             screen(bins, per_sample=False, n_jobs=n_jobs)
@@ -78,8 +72,7 @@ def compare_bin_sizes(
             "n_bins": bins.n_obs,
             "cells_per_bin": bins.obs[_storage.N_CELLS].median(),
             "counts_per_bin": bins.obs[_storage.LIBRARY_SIZE].median(),
-            "empty_fraction": 1
-            - bins.n_obs / sum(_places_inside(layout.grid[part]) for part in layout.members),
+            "empty_fraction": 1 - bins.n_obs / sum(_places_inside(layout.grid[part]) for part in layout.members),
             "n_significant": int((results["pval_adj"] < 0.05).sum()),
         }
     correlation = pd.DataFrame(scores).corr(method="spearman")
@@ -87,9 +80,7 @@ def compare_bin_sizes(
     for size, row in rows.items():
         others = [other for other in sizes if other != size]
         row["rank_correlation"] = correlation.loc[size, others].mean()
-        row["top_overlap"] = np.mean(
-            [len(top[size] & top[other]) / max(len(top[size]), 1) for other in others]
-        )
+        row["top_overlap"] = np.mean([len(top[size] & top[other]) / max(len(top[size]), 1) for other in others])
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("bin_size")
 
 

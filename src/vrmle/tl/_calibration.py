@@ -86,9 +86,7 @@ def calibration(
     if not (isinstance(n_genes, Integral) and n_genes > 0):
         raise ValueError(f"n_genes={n_genes!r} is not allowed. Pass a positive integer.")
     counts = load_csr(pick_matrix(cells, layer))
-    check_counts(
-        counts, logged=layer is None and "log1p" in cells.uns, remedy="since the nulls are made from them"
-    )
+    check_counts(counts, logged=layer is None and "log1p" in cells.uns, remedy="since the nulls are made from them")
     library = np.asarray(counts.sum(axis=1, dtype=np.float64)).ravel()
     expressed = np.flatnonzero(np.asarray(counts.sum(axis=0)).ravel() >= _LEAST_COUNTS)
     if len(expressed) < 2:
@@ -104,9 +102,7 @@ def calibration(
         drawn.obsm["spatial"] = layout.xy
         if binned:
             library_key = layout.library_key
-            return bin_cells(
-                drawn, bin_size, shape=shape, library_key=library_key, library_size=_storage.LIBRARY_SIZE
-            )
+            return bin_cells(drawn, bin_size, shape=shape, library_key=library_key, library_size=_storage.LIBRARY_SIZE)
         if recipe.get("composition") in cells.obsm:
             drawn.obsm[recipe["composition"]] = load_csr(cells.obsm[recipe["composition"]])[moved]
         if _storage.GRAPH in cells.obsp:
@@ -114,9 +110,7 @@ def calibration(
         return drawn
 
     if binned and bin_size is None:
-        bin_size = _storage.read_setup(units(counts[:, :1], library, np.arange(len(library))))["grid"][
-            "pitch"
-        ][0, 0]
+        bin_size = _storage.read_setup(units(counts[:, :1], library, np.arange(len(library))))["grid"]["pitch"][0, 0]
     pvalues: dict[str, np.ndarray] = {}
     with threads(n_jobs) as mapper, progress(len(NULLS) * n_genes, "Calibrating") as bar, quiet():
         for null in NULLS:
@@ -126,9 +120,7 @@ def calibration(
                 drawn = units(*draw_null(null, counts[:, genes], library, layout.members, rng))
                 new = _pvalues(drawn, recipe, layout.library_key, mapper)
                 if not len(new):
-                    raise ValueError(
-                        "No null gene could be tested: the covariates explain them all. Use fewer."
-                    )
+                    raise ValueError("No null gene could be tested: the covariates explain them all. Use fewer.")
                 bar.update(min(len(new), n_genes - len(found)))
                 found = np.concatenate([found, new])
             pvalues[null] = found

@@ -95,16 +95,10 @@ def cross_validate(
             predict = predictor(method, graph, problem.design.matrix, problem.weights, test)
             run = partial(_score, problem, predict, test)
             for gene, scores in zip(bins.var_names[columns], mapper(run, columns), strict=True):
-                rows += [
-                    {"gene": gene, "model": model, "repeat": repeat} | row for model, row in scores.items()
-                ]
+                rows += [{"gene": gene, "model": model, "repeat": repeat} | row for model, row in scores.items()]
             bar.update()
     splits = pd.DataFrame(rows)
-    settings = problem.settings(method, {}) | {
-        "split": split,
-        "test_size": float(test_size),
-        "block_size": block_size,
-    }
+    settings = problem.settings(method, {}) | {"split": split, "test_size": float(test_size), "block_size": block_size}
     update.uns[_storage.prefixed(key_added, "cross_validation")] = {"splits": splits, "settings": settings}
     update.apply(bins)
     grouped = splits.groupby(["gene", "model"], sort=False)[list(METRICS)]
@@ -116,9 +110,7 @@ def _score(
     problem: Problem, predict: Callable[[np.ndarray], dict[str, np.ndarray]], test: np.ndarray, gene: int
 ) -> dict[str, dict[str, float]]:
     y = observed(problem, np.array([gene]))[0][:, 0]
-    truth = (
-        y[test] if y[problem.weights > 0].any() else np.full(test.sum(), np.nan)
-    )  # a constant gene has no score
+    truth = y[test] if y[problem.weights > 0].any() else np.full(test.sum(), np.nan)  # a constant gene has no score
     return {model: errors(truth, values) for model, values in predict(y).items()}
 
 
@@ -131,6 +123,4 @@ def _groups(layout: Layout, split: str, block_size: float | None) -> np.ndarray:
     if split == "random":
         return np.argsort(layout.canonical)
     side = _BLOCK_SIDE if block_size is None else max(1, round(block_size / layout.spacing))
-    return np.unique(
-        np.column_stack([layout.sample, layout.cells_of_grid() // side]), axis=0, return_inverse=True
-    )[1]
+    return np.unique(np.column_stack([layout.sample, layout.cells_of_grid() // side]), axis=0, return_inverse=True)[1]

@@ -33,11 +33,7 @@ class Engine:
 
     def _batch(self, matrix: sparse.csr_matrix, genes: np.ndarray, mapper: Mapper) -> tuple[np.ndarray, ...]:
         blocks = split(genes, LANES)
-        moments = (
-            mapper(lambda block: self._moments(matrix, block), blocks)
-            if self._test
-            else [np.empty((0, 0, 0))]
-        )
+        moments = mapper(lambda block: self._moments(matrix, block), blocks) if self._test else [np.empty((0, 0, 0))]
         residuals, failed = zip(*mapper(lambda block: self._residuals(matrix, block), blocks), strict=True)
         quadratic = self.solver.quadratic_series(residuals, mapper)[: len(genes)]
         return quadratic.T, np.concatenate(failed), np.concatenate(moments, axis=-1)[..., : len(genes)]

@@ -92,7 +92,5 @@ def fit(
         if genes is None:
             update.layers[_storage.prefixed(key_added, part)] = values.T
         else:
-            update.obs |= {
-                _storage.surface_column(key_added, gene, part): values[g] for g, gene in enumerate(names)
-            }
+            update.obs |= {_storage.surface_column(key_added, gene, part): values[g] for g, gene in enumerate(names)}
     return update.apply(bins, copy)

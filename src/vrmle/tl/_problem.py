@@ -89,9 +89,7 @@ class Problem:
         if self.response != "identity":
             divisor = self.design.n_cells if self.response == "log1p" else self.library
         log, counts = self.response == "log1p", self.response != "identity"
-        return Responses(
-            self.rows[order], divisor[order], self.weights[order], log, standardise=counts, counts=counts
-        )
+        return Responses(self.rows[order], divisor[order], self.weights[order], log, standardise=counts, counts=counts)
 
     def test(self) -> tuple[ScoreTest, Responses]:
         """The spatial test, and what it is given."""
@@ -105,16 +103,10 @@ class Problem:
             # A spot's library mostly counts its cells, and so traces the anatomy: a free slope on it would
             # absorb real patterns. Depth is then an offset and nothing more.
             depth, n_cells = depth[:, :0], np.zeros(len(order))
-        pyramid = Pyramid(
-            self.graph.adjacency, layout.cells_of_grid()[order], layout.sample[order], layout.spacing
-        )
-        test = ScoreTest(
-            pyramid, design.covariates[order], depth[order], weights, n_cells if counts else None
-        )
+        pyramid = Pyramid(self.graph.adjacency, layout.cells_of_grid()[order], layout.sample[order], layout.spacing)
+        test = ScoreTest(pyramid, design.covariates[order], depth[order], weights, n_cells if counts else None)
         divisor = weights if counts else np.ones(len(order))
-        return test, Responses(
-            self.rows[order], divisor, weights, log=False, standardise=False, counts=counts
-        )
+        return test, Responses(self.rows[order], divisor, weights, log=False, standardise=False, counts=counts)
 
     def settings(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         """What a result depends on, apart from the gene's own values."""
@@ -154,9 +146,7 @@ def read_problem(
     counts = response != "identity"
     if counts:
         if setup.get("normalized") and layer is None:
-            raise ValueError(
-                "These bins hold means of normalised values, not counts. Pass response='identity'."
-            )
+            raise ValueError("These bins hold means of normalised values, not counts. Pass response='identity'.")
         logged = layer is None and "log1p" in bins.uns
         check_counts(matrix, logged=logged, remedy="or fit the values as they are with response='identity'")
     if recipe is None and "design" not in setup:
@@ -164,14 +154,10 @@ def read_problem(
     design = build_design(bins, layout, recipe or setup.get("design", {}), matrix if counts else None, update)
     if counts and not np.any(design.library):
         raise ValueError("There are no counts at all: every library size is zero. Check X, or pass layer=.")
-    return Problem(
-        matrix, np.arange(bins.n_obs), layout, design, current_graph(bins, layout, update), response, layer
-    )
+    return Problem(matrix, np.arange(bins.n_obs), layout, design, current_graph(bins, layout, update), response, layer)
 
 
-def changed_recipe(
-    bins: AnnData, extra: str | Sequence[str] | None, composition: str | None
-) -> dict[str, Any] | None:
+def changed_recipe(bins: AnnData, extra: str | Sequence[str] | None, composition: str | None) -> dict[str, Any] | None:
     """The stored choice of covariates with the given ones put in, or ``None`` if none are given."""
     given = {"extra": None if extra is None else as_names(extra), "composition": composition}
     given = {name: value for name, value in given.items() if value is not None}

@@ -31,9 +31,7 @@ def _merge(old: pd.DataFrame | None, new: pd.DataFrame) -> pd.DataFrame:
     """New values win. Columns that only the old rows have, such as a screen's p-values, are kept."""
     if old is None:
         return new
-    merged = pd.concat(
-        [old.drop(index=new.index, errors="ignore"), new.join(old[old.columns.difference(new.columns)])]
-    )
+    merged = pd.concat([old.drop(index=new.index, errors="ignore"), new.join(old[old.columns.difference(new.columns)])])
     return merged[list(dict.fromkeys([*old.columns, *new.columns]))]
 
 
@@ -48,12 +46,7 @@ def _forget_surfaces(bins: AnnData, update: _storage.Update, key: str, genes: pd
 
 
 def record(
-    bins: AnnData,
-    update: _storage.Update,
-    key: str,
-    settings: dict[str, Any],
-    table: pd.DataFrame,
-    **parts: Any,
+    bins: AnnData, update: _storage.Update, key: str, settings: dict[str, Any], table: pd.DataFrame, **parts: Any
 ) -> None:
     """Put ``table`` and the further ``parts`` (by gene) into ``update``. Call it before adding new surfaces."""
     entry = _storage.read_entry(bins, key)
@@ -61,9 +54,7 @@ def record(
         old = entry["results"]
         changed = _differences(_storage.storable(entry["settings"]), _storage.storable(settings))
         again = old.index.intersection(table.index)
-        if not changed and not np.allclose(
-            old.loc[again, "elbo"], table.loc[again, "elbo"], 1e-6, equal_nan=True
-        ):
+        if not changed and not np.allclose(old.loc[again, "elbo"], table.loc[again, "elbo"], 1e-6, equal_nan=True):
             changed = ["expression values"]
         if changed:
             had_surfaces = _forget_surfaces(bins, update, key, old.index)
@@ -86,9 +77,7 @@ def record(
                 part = pd.concat([before[~before["gene"].isin(part["gene"])], part])
             entry[name], table = _count_samples(part, table)
         else:
-            entry[name] = (
-                entry.get(name, {}) | part if isinstance(part, dict) else _merge(entry.get(name), part)
-            )
+            entry[name] = entry.get(name, {}) | part if isinstance(part, dict) else _merge(entry.get(name), part)
     update.uns[key] = entry | {"settings": settings, "results": table}
     in_var = _storage.portable(table).reindex(bins.var_names.astype(object))
     in_var["status"] = pd.Categorical(in_var["status"], pd.Index(sorted(set(table["status"])), dtype=object))
@@ -102,8 +91,7 @@ def record(
 def _count_samples(per_sample: pd.DataFrame, table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Rank within each sample, and note in the pooled table how many samples find each gene."""
     samples = [
-        rank_genes(part.set_index("gene"))
-        for _, part in per_sample.groupby("sample", sort=False, observed=True)
+        rank_genes(part.set_index("gene")) for _, part in per_sample.groupby("sample", sort=False, observed=True)
     ]
     ranked = pd.concat(samples)
     found = (ranked["pval_adj"] < 0.05).groupby(level=0).sum()

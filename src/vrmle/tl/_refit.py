@@ -24,9 +24,8 @@ def fitted_entry(bins: AnnData, genes: list[str], key: str) -> dict[str, Any]:
     entry = _storage.read_results(bins, key)
     for gene in genes:
         if gene not in entry["results"].index:
-            raise KeyError(
-                f"{gene!r} has not been fitted. Run vrmle.tl.fit(bins, {gene!r}). {suggest(gene, entry['results'].index)}"
-            )
+            hint = suggest(gene, entry["results"].index)
+            raise KeyError(f"{gene!r} has not been fitted. Run vrmle.tl.fit(bins, {gene!r}). {hint}")
     return entry
 
 
@@ -74,8 +73,7 @@ def surfaces_of(bins: AnnData, genes: list[str], key: str) -> dict[str, dict[str
     missing = [gene for gene in genes if stored[gene] is None]
     fresh = refit(bins, missing, entry)[0].surfaces if missing else {}
     return {
-        gene: stored[gene] or {part: values[missing.index(gene)] for part, values in fresh.items()}
-        for gene in genes
+        gene: stored[gene] or {part: values[missing.index(gene)] for part, values in fresh.items()} for gene in genes
     }
 
 
@@ -87,9 +85,7 @@ def profile(bins: AnnData, gene: str, entry: dict[str, Any]) -> tuple[np.ndarray
         solver = Solver(problem.model(), EXACT_TOLERANCE)
         likelihood = Likelihood(solver, y)
     if likelihood.is_constant:
-        raise ValueError(
-            f"{gene!r} has status {stored['status']!r}, so it has no likelihood. Plot another gene."
-        )
+        raise ValueError(f"{gene!r} has status {stored['status']!r}, so it has no likelihood. Plot another gene.")
     best = likelihood.optimum
     if entry["settings"]["method"] != "ml":  # every other method measures lr_stat from the same null model
         _check_unchanged(stored["elbo"] - stored["lr_stat"] / 2, best.elbo - best.lr_stat / 2)

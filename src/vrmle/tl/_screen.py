@@ -82,9 +82,7 @@ def screen(
     _storage.check_key(key_added)
     count_threads(n_jobs)
     if client is not None and not hasattr(client, "nthreads"):
-        raise TypeError(
-            f"client= needs a dask.distributed.Client, not {type(client).__name__}. Use Client(cluster)."
-        )
+        raise TypeError(f"client= needs a dask.distributed.Client, not {type(client).__name__}. Use Client(cluster).")
     columns, update = np.sort(find_genes(bins, genes)), _storage.Update()
     problem = read_problem(
         bins,

@@ -59,17 +59,9 @@ class Fits:
             return Residuals.of(engine.solver.model, block)
 
         def sink(which: np.ndarray, posterior: Posterior) -> None:
-            u, variance = (
-                np.take(values, position, axis=0).T for values in (posterior.u, posterior.u_variance)
-            )
+            u, variance = (np.take(values, position, axis=0).T for values in (posterior.u, posterior.u_variance))
             errors = np.sqrt(np.maximum(posterior.beta_variance.T, 0))
-            self._keep(
-                which,
-                posterior.beta.T,
-                errors,
-                u,
-                np.sqrt(np.maximum(variance, 0, out=variance), out=variance),
-            )
+            self._keep(which, posterior.beta.T, errors, u, np.sqrt(np.maximum(variance, 0, out=variance), out=variance))
             advance(len(which) - len(which) // 3)
 
         noise, spatial = table["sigma2_e"].to_numpy(), table["sigma2_u"].to_numpy()
@@ -77,9 +69,7 @@ class Fits:
         self.surfaces["observed"][:, problem.weights == 0] = np.nan
         return table
 
-    def _keep(
-        self, which: Any, beta: np.ndarray, beta_se: np.ndarray, u: np.ndarray, u_sd: np.ndarray
-    ) -> None:
+    def _keep(self, which: Any, beta: np.ndarray, beta_se: np.ndarray, u: np.ndarray, u_sd: np.ndarray) -> None:
         fixed = beta @ self._problem.design.matrix.T
         self.beta[which], self.beta_se[which] = beta, beta_se
         self.surfaces["fixed"][which], self.surfaces["random"][which] = fixed, u

@@ -65,8 +65,7 @@ def to_cells(
             update.obs[_storage.surface_column(key, gene, part)] = np.where(found < 0, np.nan, values[found])
     if (found < 0).any():
         warnings.warn(
-            f"{(found < 0).sum():,} of {len(found):,} cells lie in none of the bins, and get NaN.",
-            stacklevel=2,
+            f"{(found < 0).sum():,} of {len(found):,} cells lie in none of the bins, and get NaN.", stacklevel=2
         )
     return update.apply(cells, copy)
 
@@ -90,7 +89,5 @@ def _bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str) -> np.ndarray:
     own_sample = sample_of(obs, library_key and _storage.safe_key(library_key))
     places = pd.MultiIndex.from_arrays([own_sample, *obs[list(_storage.GRID_COLUMNS)].to_numpy().T])
     if not places.is_unique:
-        raise ValueError(
-            "The bins come from several calls of vrmle.pp.bin_cells. Bin all samples in one call."
-        )
+        raise ValueError("The bins come from several calls of vrmle.pp.bin_cells. Bin all samples in one call.")
     return places.get_indexer(pd.MultiIndex.from_arrays([sample, *index.T]))

@@ -51,9 +51,7 @@ def to_spatialdata(
     (['vrmle_bins'], ['table', 'vrmle_bins_table'])
     """
     if not is_spatialdata(sdata):
-        raise TypeError(
-            f"Expected a SpatialData, but got {type(sdata).__name__}. Pass the bins first, then sdata."
-        )
+        raise TypeError(f"Expected a SpatialData, but got {type(sdata).__name__}. Pass the bins first, then sdata.")
     import geopandas
     import shapely
     from spatialdata import SpatialData
@@ -62,9 +60,7 @@ def to_spatialdata(
     layout, cells = read_layout(bins), find_table(sdata, table_key)
     if layout.shape == "points":
         raise ValueError("These are not bins, so they have no outlines. Make bins with vrmle.pp.bin_cells.")
-    names = (
-        [key_added] if len(layout.members) == 1 else [f"{key_added}_{s}" for s in range(len(layout.members))]
-    )
+    names = [key_added] if len(layout.members) == 1 else [f"{key_added}_{s}" for s in range(len(layout.members))]
     table_name = f"{key_added}_table"
     taken = [name for name in (*names, table_name) if name in sdata]
     if taken and not overwrite:
@@ -76,18 +72,14 @@ def to_spatialdata(
         if layout.library_key is not None and layout.library_key in cells.obs:
             own = (cells.obs[layout.library_key].astype(str) == sample).to_numpy()
         polygons = geopandas.GeoDataFrame(geometry=shapely.polygons(outlines[rows]), index=rows)
-        shapes[name] = ShapesModel.parse(
-            polygons, transformations=_transformations(sdata, cells, own, spatial_key)
-        )
+        shapes[name] = ShapesModel.parse(polygons, transformations=_transformations(sdata, cells, own, spatial_key))
 
     table = bins.copy()
     region = pd.Categorical.from_codes(layout.sample, names)
     table.obs = in_memory(table.obs).assign(vrmle_region=region, vrmle_instance=np.arange(bins.n_obs))
     table.uns.pop(TableModel.ATTRS_KEY, None)
     try:
-        table = TableModel.parse(
-            table, region=names, region_key="vrmle_region", instance_key="vrmle_instance"
-        )
+        table = TableModel.parse(table, region=names, region_key="vrmle_region", instance_key="vrmle_instance")
         SpatialData(shapes=shapes, tables={table_name: table})  # validates everything before sdata is touched
     except ValueError as error:
         raise ValueError(f"SpatialData refuses these bins; rename what it lists. {error}") from error
@@ -109,10 +101,7 @@ def _transformations(sdata: Any, cells: AnnData, own: np.ndarray, spatial_key: s
     region = max(regions, key=lambda name: len(regions[name]))
     rows, to_element = regions[region], np.eye(3)
     if spatial_key in cells.obsm:
-        source, target = (
-            np.asarray(cells.obsm[spatial_key])[rows, :2],
-            element_centroids(sdata, cells, region, rows),
-        )
+        source, target = (np.asarray(cells.obsm[spatial_key])[rows, :2], element_centroids(sdata, cells, region, rows))
         known = np.isfinite(target).all(axis=1)
         source, target = np.column_stack([source, np.ones(len(source))])[known], target[known]
         if len(source) >= 3 and np.abs(source[:, :2] - target).mean() > 1e-3 * np.ptp(target, axis=0).max():
