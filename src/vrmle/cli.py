@@ -24,7 +24,7 @@ _FLAGS = {
     r"\bbin_size\b=?": "--bin-size ",
     r"\bn_bins=": "--n-bins ",
     r"\bn_jobs=": "--n-jobs ",
-    r" +([ .,;])": r"\1",
+    r" +([.,;](?!\w)| )": r"\1",
 }
 
 

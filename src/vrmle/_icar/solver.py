@@ -15,15 +15,18 @@ from vrmle._icar.model import Model
 from vrmle._parallel import Mapper, serial
 from vrmle._simd import GROUP, LANES
 
-#: Bound on the log-likelihood's interpolation error in a screen.
-SCREEN_TOLERANCE = 1e-6
-#: The same where single fits are compared with each other: rounding is then the limit.
+#: Bound on the log-likelihood's interpolation error where single fits are compared: rounding is then the limit.
 EXACT_TOLERANCE = 1e-12
 
 #: Factors are kept between batches of genes when they all fit in this many bytes, and otherwise remade.
 FACTOR_BYTES = 1_500_000_000
 #: The dense genes held at once when the factors are remade.
 BATCH_BYTES = 800_000_000
+
+
+def screen_tolerance(df: int) -> float:
+    """A small model's likelihood is flat, so the same error moves its maximum further. Its nodes are cheap."""
+    return 1e-6 if df > 5000 else 1e-9
 
 
 @dataclass(frozen=True)
@@ -48,10 +51,10 @@ class Solver:
     D, the log-determinants, is shared. Q, the quadratic form, costs one forward substitution a node.
     """
 
-    def __init__(self, model: Model, tolerance: float = SCREEN_TOLERANCE) -> None:
+    def __init__(self, model: Model, tolerance: float | None = None) -> None:
         self.model = model
         self.interval = Interval(*model.graph.spectrum(model.weights))
-        self.nodes = Nodes(self.interval.count_nodes(model.df, tolerance))
+        self.nodes = Nodes(self.interval.count_nodes(model.df, tolerance or screen_tolerance(model.df)))
         self.node_noise, spatial = self.interval.variances(self.nodes.positions)
         self._ratios = (self.node_noise / spatial).reshape(-1, GROUP)
         self.constant = model.normaliser + model.log_jacobian

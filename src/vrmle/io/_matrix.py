@@ -76,6 +76,8 @@ def _mex_files(path: Path) -> dict[str, bytes]:
             files[part] = unzipped(files[part])
         except (EOFError, OSError) as error:
             raise ValueError(f"{part}.gz: {error}") from error
+        if not files[part]:
+            raise ValueError(f"{part}.gz is empty")
     return files
 
 
