@@ -4,7 +4,7 @@ import numpy as np
 
 from vrmle._blocks import project
 from vrmle._icar.model import Model
-from vrmle._simd import GROUP, LANES
+from vrmle._simd import GROUP, LANES, aligned_zeros
 from vrmle._sparse.cholesky import Cholesky
 
 #: Stands in for λ = 0. Cholesky is indifferent to the scale of a row, so held-out units stay exact.
@@ -62,6 +62,19 @@ class Conditional:
         assert isinstance(self._inverse, Cholesky)
         slopes = project(self._contrasts, block).reshape(GROUP, -1, LANES)
         return self._inverse.inverse_forms(block) + self.ratios[:, None] * (slopes**2).sum(axis=1)
+
+    def penalised_squares(self, block: np.ndarray) -> np.ndarray:
+        """The penalised residual sum of squares of column k at ratio k.
+
+        Summing it at the posterior mean costs more than :meth:`explained`, but nothing cancels at small λ.
+        """
+        model, observed = self.model, self.model.weights > 0
+        fitted, slopes = aligned_zeros(len(block), LANES), np.zeros((model.slopes.shape[1], LANES))
+        self.add_means(block, np.eye(GROUP, LANES), fitted, slopes)
+        field = fitted[:, :GROUP] - model.slopes @ slopes[:, :GROUP]
+        weights = model.weights[observed, None]
+        misfit = (block[observed, :GROUP] - weights * fitted[observed, :GROUP]) ** 2 / weights
+        return misfit.sum(axis=0) + self.ratios * (field * model.graph.laplacian(field)).sum(axis=0)
 
     def add_means(self, block: np.ndarray, mix: np.ndarray, field: np.ndarray, slopes: np.ndarray) -> None:
         """Add the posterior means of level + u and of the slopes, each ratio weighted by ``mix`` (GROUP, LANES)."""

@@ -20,7 +20,7 @@ class Likelihood:
         observed = np.where(self.model.weights > 0, y[self.model.graph.order], 0.0)
         # One copy for each ratio of a group, so that all four posteriors come from one pass.
         self.residuals = Residuals.of(self.model, as_block(np.tile(observed[:, None], GROUP)))
-        self.log_quadratic = solver.quadratic_series([self.residuals])[0]
+        self.log_quadratic = solver.precise_quadratic_series(self.residuals)
         self.optimum = estimate(solver, self.log_quadratic[None])
         self.is_constant = self.optimum.status[0] == "constant"
         series = np.array([solver.determinant_series(), self.log_quadratic])

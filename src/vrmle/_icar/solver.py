@@ -120,12 +120,17 @@ class Solver:
         explained: list[np.ndarray] = []
         for wave in self.waves(mapper):
             explained += mapper(lambda pair: pair[0].explained(pair[1].block), product(wave, batch))
-        series = []
-        for b, residuals in enumerate(batch):
-            rss = residuals.squares - np.concatenate(explained[b :: len(batch)])
-            rounding = 1e-22 * residuals.total_squares + 1e-13 * residuals.squares
-            values = np.log(np.where((rss > rounding).all(axis=0), rss, np.nan) / self.node_noise[:, None])
-            coefficients = project(self.nodes.transform, values - values[0])
-            coefficients[0] += values[0]
-            series.append(coefficients.T)
-        return np.concatenate(series)
+        rss = [residuals.squares - np.concatenate(explained[b :: len(batch)]) for b, residuals in enumerate(batch)]
+        return np.concatenate([self._log_series(*pair) for pair in zip(batch, rss, strict=True)])
+
+    def precise_quadratic_series(self, copies: Residuals) -> np.ndarray:
+        """The same for one response, given in each of the first GROUP lanes, and accurate to rounding."""
+        rss = np.concatenate([group.penalised_squares(copies.block) for wave in self.waves() for group in wave])
+        return self._log_series(copies, np.tile(rss[:, None], LANES))[0]
+
+    def _log_series(self, residuals: Residuals, rss: np.ndarray) -> np.ndarray:
+        rounding = 1e-22 * residuals.total_squares + 1e-13 * residuals.squares
+        values = np.log(np.where((rss > rounding).all(axis=0), rss, np.nan) / self.node_noise[:, None])
+        coefficients = project(self.nodes.transform, values - values[0])
+        coefficients[0] += values[0]
+        return coefficients.T

@@ -54,9 +54,8 @@ def _panel(n_genes: int, rng: np.random.Generator) -> pd.DataFrame:
     kinds += ["marker"] * n_markers
     var = pd.DataFrame({"pattern": kinds + ["none"] * (n_genes - len(kinds))}, dtype=object)
     number = var.groupby("pattern").cumcount() + 1
-    var.index = var["pattern"].replace("none", "flat").str.capitalize().to_numpy(object) + number.astype(str).to_numpy(
-        object
-    )
+    stems = var["pattern"].replace("none", "flat").str.capitalize()
+    var.index = stems.to_numpy(object) + number.astype(str).to_numpy(object)
     share = rng.lognormal(0, 0.8, n_genes)
     markers = var["pattern"].to_numpy() == "marker"
     share[markers] = np.repeat(share[markers][:: len(_TYPES)], len(_TYPES))  # so that no type is deeper
@@ -109,10 +108,10 @@ def simulate_tissue(
     var = _panel(n_genes, rng)
     shares, kinds = var.pop("share").to_numpy(), var["pattern"].to_numpy()
     n_own = int(np.isin(kinds, ["domain", "gradient", "hotspot"]).sum())
-    maps = np.array([_pattern(kind, rng, inside)[inside] for kind in kinds[:n_own]], dtype=np.float32)
+    maps = np.array([_pattern(kind, rng, inside)[inside] for kind in kinds[:n_own]])
     maps /= maps.mean(axis=1, keepdims=True)
     if n_own > 1:
-        maps /= (shares[:n_own] / shares[:n_own].sum()).astype(np.float32) @ maps
+        maps /= shares[:n_own] / shares[:n_own].sum() @ maps
     place, sampler = (np.cumsum(inside) - 1)[pixel], CountSampler(depth, rng)
 
     def draw(g: int) -> Column:

@@ -102,7 +102,7 @@ def cross_validate(
     update.uns[_storage.prefixed(key_added, "cross_validation")] = {"splits": splits, "settings": settings}
     update.apply(bins)
     grouped = splits.groupby(["gene", "model"], sort=False)[list(METRICS)]
-    summary = grouped.mean().join(grouped.std(), rsuffix="_sd")
+    summary = grouped.mean().join(grouped.std().add_suffix("_sd"))
     return summary[[metric + suffix for metric in METRICS for suffix in ("", "_sd")]].reset_index()
 
 
