@@ -1,0 +1,119 @@
+"""The public surface, the layering, and what importing costs."""
+
+import ast
+import graphlib
+import importlib.metadata
+import inspect
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import vrmle as vr
+from vrmle import cli
+
+SOURCE = Path(vr.__file__).parent
+
+
+def public():
+    for module in (vr, vr.io, vr.datasets, vr.pp, vr.tl, vr.get, vr.pl):
+        for name in module.__all__:
+            if not inspect.ismodule(item := getattr(module, name)):
+                yield f"{module.__name__}.{name}", item
+
+
+FUNCTIONS = {name: item for name, item in public() if inspect.isfunction(item)}
+
+
+def surface():
+    """A line for each public function, class and command."""
+    for name, item in public():
+        signature = inspect.signature(item)
+        bare = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]
+        yield f"{name}{signature.replace(parameters=bare, return_annotation=signature.empty)}"
+    for name, command in cli._parser()._actions[-1].choices.items():
+        yield " ".join(["vrmle", name, *(flag for action in command._actions for flag in action.option_strings)])
+
+
+def test_names_and_signatures_are_pinned():
+    """Add to the file as the package grows. Taking anything out of it breaks users' programs."""
+    assert sorted(surface()) == (Path(__file__).parent / "fixtures" / "public_api.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_docstrings(name):
+    function, parameters = FUNCTIONS[name], inspect.signature(FUNCTIONS[name]).parameters.values()
+    assert ">>> " in function.__doc__
+    assert re.search(r"[Ww]rites|written|A new AnnData", function.__doc__.split("Returns\n")[1])
+    assert all(re.search(rf"^\s*(\w+, )*{p.name}(, \w+)*$", function.__doc__, re.M) for p in parameters)
+    assert sum(p.kind is not p.KEYWORD_ONLY for p in parameters) <= 3
+
+
+def imports():
+    """What each module imports, at any depth in its code."""
+    graph = {}
+    for path in SOURCE.rglob("*.py"):
+        name = ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__")
+        graph[name] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                graph[name] |= {f"{node.module}.{alias.name}" for alias in node.names}
+    return {
+        name: {used if used in graph else used.rpartition(".")[0] or used for used in graph[name]} for name in graph
+    }
+
+
+def test_data_flows_one_way():
+    graph, flow = imports(), ["io", "datasets", "pp", "tl", "get", "pl", "_studies", "_commands", "cli", "__main__"]
+
+    def stage(module):
+        part = module.partition(".")[2].partition(".")[0]
+        return flow.index(part) if module.startswith("vrmle.") and part in flow else -1
+
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
+    assert not [(a, b) for a in graph if a != "vrmle" for b in graph[a] if stage(b) > stage(a)]
+
+
+def test_the_numerics_see_arrays_only():
+    graph = imports()
+    reached = {name for name in graph if re.match(r"vrmle\._(icar|stats|sparse)", name)}
+    while more := set().union(*(graph.get(name, ()) for name in reached)) - reached:
+        reached |= more
+    assert not {name.partition(".")[0] for name in reached} & {"anndata", "matplotlib"}
+
+
+def test_every_import_is_declared():
+    declared = {re.match(r"[\w-]+", line)[0] for line in importlib.metadata.requires("vrmle")}
+    used = {name.partition(".")[0] for names in imports().values() for name in names}
+    assert used - declared - sys.stdlib_module_names == {"vrmle"}
+
+
+def python(code, **options):
+    return subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True, **options).stdout
+
+
+def test_importing_is_light():
+    loaded = python("import sys, vrmle; print(*sys.modules)").split()
+    assert not {"scanpy", "squidpy", "matplotlib.pyplot", "spatialdata", "distributed"} & set(loaded)
+
+
+def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
+    """Files stand where the cache folders would go, which stops even root."""
+    shutil.copytree(SOURCE, tmp_path / "vrmle", ignore=shutil.ignore_patterns("__pycache__"))
+    for init in tmp_path.rglob("__init__.py"):
+        init.with_name("__pycache__").touch()
+    (tmp_path / "home").touch()
+    env = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(tmp_path / "home"))
+    code = """
+import anndata, numpy as np, vrmle as vr
+cells = anndata.AnnData(np.ones((4, 2)), obsm={"spatial": np.eye(4, 2)})
+print(vr.__file__, vr.pp.bin_cells(cells, 0.6).X.sum())
+"""
+    assert python(code, cwd=tmp_path, env=env).split() == [str(tmp_path / "vrmle" / "__init__.py"), "8.0"]
+    assert not list(tmp_path.rglob("*.nbi"))

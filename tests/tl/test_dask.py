@@ -1,0 +1,59 @@
+"""A real cluster of two processes, on loopback."""
+
+import os
+
+import pytest
+from builders import assert_same_results, screen_cells
+from distributed import Client, LocalCluster
+
+import vrmle as vr
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return vr.datasets.simulate_tissue(3000, 400, rng=0)
+
+
+def test_results_are_the_same_and_each_worker_factors_once(client, panel):
+    def watch(dask_worker):
+        from vrmle._icar.solver import Solver
+
+        factor, dask_worker.factored = Solver._factor, []
+        Solver._factor = lambda solver, group: dask_worker.factored.append(group) or factor(solver, group)
+
+    client.run(watch)
+    assert_same_results(screen_cells(panel, client=client), screen_cells(panel))
+    groups = list(client.run(lambda dask_worker: dask_worker.factored).values())
+    assert any(groups) and all(len(own) == len(set(own)) for own in groups)
+
+
+def test_a_worker_dies_mid_run(client, panel, tmp_path):
+    def doom(mark):
+        from vrmle.tl._engine import Engine
+
+        run, calls = Engine.run, []
+
+        def run_or_die(*args):
+            calls.append(None)
+            if len(calls) > 1 and not os.path.exists(mark):
+                os.mkdir(mark)
+                os._exit(1)
+            return run(*args)
+
+        Engine.run = run_or_die
+
+    client.run(doom, str(tmp_path / "died"))
+    assert_same_results(screen_cells(panel, client=client), screen_cells(panel))
+    assert (tmp_path / "died").exists()
+
+
+def test_a_cluster_in_the_place_of_a_client(client, bins):
+    with pytest.raises(TypeError, match=r"Use Client\(cluster\)"):
+        vr.tl.screen(bins, client=client.cluster)

@@ -1,0 +1,139 @@
+"""Plain dense versions of what the package does quickly, written from the formulas. None imports vrmle."""
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+
+def laplacian(adjacency):
+    dense = sparse.csr_matrix(adjacency).toarray()
+    return np.diag(dense.sum(axis=1)) - dense
+
+
+def pseudo_inverse(adjacency):
+    return np.linalg.pinv(laplacian(adjacency), rcond=1e-11, hermitian=True)
+
+
+def typical_variance(adjacency):
+    diagonal = np.diag(pseudo_inverse(adjacency))
+    return np.exp(np.log(diagonal[diagonal > 1e-10]).mean())
+
+
+def restricted_loglik(y, X, adjacency, noise, spatial, weights=None):
+    """The textbook formula, for a connected graph and a positive noise variance."""
+    weights = np.ones(len(y)) if weights is None else weights
+    seen = ~np.isnan(y) & (weights > 0)
+    V = spatial * pseudo_inverse(adjacency)[np.ix_(seen, seen)] + np.diag(noise / weights[seen])
+    y, X, inverse = y[seen], X[seen], np.linalg.inv(V)
+    information = X.T @ inverse @ X
+    residual = y - X @ np.linalg.solve(information, X.T @ inverse @ y)
+    determinants = np.linalg.slogdet(V)[1] + np.linalg.slogdet(information)[1]
+    return -((len(y) - X.shape[1]) * np.log(2 * np.pi) + determinants + residual @ inverse @ residual) / 2
+
+
+class Reml:
+    """Error contrasts that diagonalise V, with a free level for each piece of the graph."""
+
+    def __init__(self, X, adjacency, weights=None):
+        weights = np.ones(len(X)) if weights is None else weights
+        self.seen = weights > 0
+        self.root = np.sqrt(weights[self.seen])
+        piece = sparse.csgraph.connected_components(adjacency)[1]
+        fixed = np.hstack([X / np.linalg.norm(X, axis=0), np.eye(piece.max() + 1)[piece]])
+        contrasts = linalg.null_space((fixed[self.seen] * self.root[:, None]).T, rcond=1e-10)
+        field = pseudo_inverse(adjacency)[np.ix_(self.seen, self.seen)] * np.outer(self.root, self.root)
+        self.spectrum, rotation = np.linalg.eigh(contrasts.T @ field @ contrasts)
+        self.contrasts = contrasts @ rotation
+
+    def profile(self, y):
+        """The log-likelihood, up to a constant, and the total variance, as functions of σ²ᵤ/(σ²ᵤ + σ²ₑ)."""
+        squares = (self.contrasts.T @ (self.root * y[self.seen])) ** 2
+
+        def at(share):
+            variances = 1 - share + share * self.spectrum
+            total = np.mean(squares / variances)
+            slope = (self.spectrum - 1) / variances @ (squares / variances / total - 1)
+            return -(len(squares) * np.log(total) + np.log(variances).sum()) / 2, total, slope
+
+        return at
+
+    def fit(self, y):
+        """σ²ₑ, σ²ᵤ and the likelihood ratio against σ²ᵤ = 0."""
+        at = self.profile(y)
+        grid = np.concatenate([[0], 1 / (1 + np.exp(-np.linspace(-14, 14, 120))), [1]])
+        slopes = np.array([at(share)[2] for share in grid])
+        peaks = [
+            optimize.brentq(lambda share: at(share)[2], grid[i], grid[i + 1], xtol=1e-16)
+            for i in np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0))
+        ]
+        best = max([0, 1, *peaks], key=lambda share: at(share)[0])
+        return at(best)[1] * (1 - best), at(best)[1] * best, 2 * (at(best)[0] - at(0)[0])
+
+
+class Paper:
+    """The paper's variational problem on the sum-to-zero subspace, for a connected graph with nothing held out."""
+
+    def __init__(self, y, X, R):
+        self.y, self.X, self.R = y, X, R
+        self.n, self.p = X.shape
+        self.P = np.eye(self.n) - X @ np.linalg.pinv(X)
+        self.H = linalg.null_space(np.ones((1, self.n)))
+
+    def posterior(self, noise, spatial):
+        H = self.H
+        covariance = H @ np.linalg.inv(H.T @ (self.P / noise + self.R / spatial) @ H) @ H.T
+        return covariance @ self.P @ self.y / noise, covariance
+
+    def squares(self, mean, covariance):
+        residual = self.y - mean
+        return np.array(
+            [
+                residual @ self.P @ residual + np.sum(self.P * covariance),
+                mean @ self.R @ mean + np.sum(self.R * covariance),
+            ]
+        )
+
+    def elbo(self, mean, covariance, noise, spatial):
+        """With the constants that the paper drops, under a flat prior on β."""
+        H, variances, sizes = self.H, np.array([noise, spatial]), np.array([self.n - self.p, self.n - 1])
+        determinants = [np.linalg.slogdet(m)[1] for m in (H.T @ covariance @ H, H.T @ self.R @ H, self.X.T @ self.X)]
+        expected = sizes @ np.log(2 * np.pi * variances) + self.squares(mean, covariance) @ (1 / variances)
+        return (np.dot(determinants, [1, 1, -1]) + (self.n - 1) * (1 + np.log(2 * np.pi)) - expected) / 2
+
+    def ascend(self, noise, spatial, steps):
+        """The printed algorithm: the ELBO after each step, and the last variances and q."""
+        trace = []
+        for _ in range(steps):
+            q = self.posterior(noise, spatial)
+            noise, spatial = self.squares(*q) / [self.n - self.p, self.n - 1]
+            trace.append(self.elbo(*q, noise, spatial))
+        return np.array(trace), (noise, spatial), q
+
+    def divergence(self, q, p):
+        H = self.H
+        gap, ratio = H.T @ (q[0] - p[0]), np.linalg.solve(H.T @ p[1] @ H, H.T @ q[1] @ H)
+        distance = gap @ np.linalg.solve(H.T @ p[1] @ H, gap)
+        return (np.trace(ratio) - len(ratio) - np.linalg.slogdet(ratio)[1] + distance) / 2
+
+
+def joint_posterior(y, X, adjacency, noise, spatial, weights):
+    """Means and standard deviations of β and u from the mixed-model equations. X has one intercept."""
+    H = linalg.null_space(np.ones((1, len(y))))
+    p, weights = X.shape[1], np.where(np.isnan(y), 0, weights)
+    to_effects, both = linalg.block_diag(np.eye(p), H), np.hstack([X, H])
+    precision = both.T * weights @ both / noise
+    precision[p:, p:] += H.T @ laplacian(adjacency) @ H / spatial
+    covariance = np.linalg.inv(precision)
+    mean = to_effects @ np.linalg.solve(precision, both.T @ (weights * np.nan_to_num(y)) / noise)
+    sd = np.sqrt(np.diag(to_effects @ covariance @ to_effects.T))
+    return mean[:p], sd[:p], mean[p:], sd[p:]
+
+
+def response(bins, kind="log1p"):
+    """Each gene's response, and the weights."""
+    sums, library = bins.X.toarray().astype(float), bins.obs["library_size"].to_numpy(float)
+    if kind == "log1p":
+        values, weights = np.log1p(sums / bins.obs["n_cells"].to_numpy()[:, None]), np.ones(len(sums))
+    else:
+        values, weights = sums / np.maximum(library, 1)[:, None], library / library[library > 0].mean()
+    values = values - np.average(values, axis=0, weights=weights)
+    return values / np.sqrt(weights @ values**2 / ((weights > 0).sum() - 1)), weights
