@@ -1,40 +1,28 @@
 """How well `score` ranks genes, beside Moran's I and FlashS in the same run. The counts are simulated."""
 
-import logging
-
 import anndata as ad
 import numpy as np
 import pandas as pd
-import scanpy as sc
-import squidpy as sq
-from flashs import FlashS
+from peers import flashs_effects, log_normalised, squidpy_moran
 from scipy import sparse
 from scipy.spatial import cKDTree
 from scipy.stats import kendalltau
 from sklearn.metrics import roc_auc_score
+from timing import cells_to_table
 from tissues import load
-
-import vrmle as vr
 
 ALPHAS = np.linspace(0, 1, 21)
 
 
 def screen(cells: ad.AnnData) -> pd.DataFrame:
-    bins = vr.pp.bin_cells(cells, 50)
-    vr.tl.screen(bins)
-    return vr.get.results(bins).loc[cells.var_names]
+    return cells_to_table(cells).loc[cells.var_names]
 
 
 def peers(cells: ad.AnnData) -> dict[str, np.ndarray]:
-    logged = cells[np.asarray(cells.X.sum(axis=1)).ravel() > 0].copy()
-    sc.pp.normalize_total(logged)
-    sc.pp.log1p(logged)
-    sq.gr.spatial_neighbors_knn(logged, n_neighs=6)
-    moran = sq.gr.spatial_autocorr(logged, mode="moran", copy=True)["I"].loc[cells.var_names].to_numpy()
     return {
-        "Moran's I": moran,
-        "FlashS, counts": FlashS().fit_test(cells.obsm["spatial"], cells.X).effect_size,
-        "FlashS, log": FlashS().fit_test(logged.obsm["spatial"], logged.X).effect_size,
+        "Moran's I": squidpy_moran(cells),
+        "FlashS, counts": flashs_effects(cells),
+        "FlashS, log": flashs_effects(log_normalised(cells)),
     }
 
 
@@ -75,8 +63,6 @@ def planted(cells: ad.AnnData, rng: np.random.Generator) -> tuple[ad.AnnData, np
 
 
 def main() -> None:
-    logging.getLogger("vrmle").setLevel(logging.WARNING)
-    sc.settings.verbosity = 0
     rng, taus, areas = np.random.default_rng(0), {}, {}
     for name in ("brain", "crop", "tiles"):
         cells = load(name)
@@ -89,7 +75,7 @@ def main() -> None:
             results = screen(simulated)
             called = (results["pval_adj"] < 0.05).to_numpy()
             areas[name, repeat] = {"FDR": (called & ~truth).sum() / max(called.sum(), 1), "power": called[truth].mean()}
-            if repeat < 3:  # the peers are slow
+            if repeat < 2:  # the peers are slow
                 scores = {"vrmle": results["score"].to_numpy()} | peers(simulated)
                 areas[name, repeat] |= {method: roc_auc_score(truth, np.nan_to_num(s)) for method, s in scores.items()}
     print("Kendall's τ on α-mixing\n", pd.DataFrame(taus).T.round(3).to_string())

@@ -1,0 +1,80 @@
+"""How time and memory grow with genes and bins, on simulated tissue. Needs 12 GB of memory and 2 GB of disk."""
+
+import io
+import tempfile
+from pathlib import Path
+
+import anndata as ad
+import matplotlib
+from matplotlib import pyplot
+from timing import in_new_process, race, seconds
+
+import vrmle as vr
+
+matplotlib.use("Agg")
+
+
+def simulated_bins(n_cells: int, n_genes: int, bin_size: float = 50) -> ad.AnnData:
+    """Every size has the same counts a cell and gene."""
+    cells = vr.datasets.simulate_tissue(n_cells, n_genes, counts_per_cell=0.08 * n_genes, rng=0)
+    return vr.pp.bin_cells(cells, bin_size)
+
+
+def growth() -> None:
+    sizes = {"base": (140_000, 380), "genes × 10": (140_000, 3800), "bins × 10": (1_450_000, 380)}
+    panels = {name: simulated_bins(*size) for name, size in sizes.items()}
+    times = race({name: lambda bins=bins: vr.tl.screen(bins.copy()) for name, bins in panels.items()}, rounds=3)
+    for name, bins in panels.items():
+        print(f"{name}: {bins.shape}, {times[name]:.2f} s, {times[name] / times['base']:.1f} times the base")
+
+
+def surfaces() -> None:
+    for n_cells, n_genes in ((140_000, 380), (750_000, 300)):
+        bins = simulated_bins(n_cells, n_genes)
+        calls = {
+            "screen": lambda bins=bins: vr.tl.screen(bins),
+            "fit of one gene": lambda bins=bins: vr.tl.fit(bins, "Domain1"),
+            "fit of all genes": lambda bins=bins: vr.tl.fit(bins),
+        }
+        times = race(calls, rounds=3)
+        print(
+            bins.shape, "; ".join(f"{name} {t:.2f} s = {t / times['screen']:.2f} screens" for name, t in times.items())
+        )
+
+
+def prime_section(path: Path) -> None:
+    vr.datasets.simulate_tissue(1_000_000, 5000, counts_per_cell=250, rng=0).write_h5ad(path)
+    code = f"""
+import anndata, sys, vrmle as vr
+bins = vr.pp.bin_cells(anndata.read_h5ad({str(path)!r}, backed="r"), 57)
+vr.tl.screen(bins)
+print(bins.shape, dict(vr.get.results(bins)["status"].value_counts()), file=sys.stderr)
+"""
+    print("1,000,000 cells × 5,000 genes from a backed file: {:.0f} s, peak {:.2f} GB".format(*in_new_process(code)))
+
+
+def many_bins(path: Path) -> None:
+    bins = simulated_bins(1_250_000, 100, bin_size=25.2)
+    bins.write_h5ad(path)
+    for step in ("screen", "fit"):
+        code = f"import anndata, vrmle as vr; vr.tl.{step}(anndata.read_h5ad({str(path)!r}))"
+        print("{} of {}: {:.0f} s, peak {:.2f} GB".format(step, bins.shape, *in_new_process(code)))
+    fitting = seconds(lambda: vr.tl.fit(bins, "Domain1"))
+
+    def draw() -> None:
+        vr.pl.decomposition(bins, "Domain1", show=False)
+        pyplot.savefig(io.BytesIO(), dpi=150)
+
+    print(f"one gene there: fit {fitting:.1f} s, four panels drawn and saved {seconds(draw):.1f} s")
+
+
+def main() -> None:
+    growth()
+    surfaces()
+    with tempfile.TemporaryDirectory() as folder:
+        many_bins(Path(folder) / "bins.h5ad")
+        prime_section(Path(folder) / "cells.h5ad")
+
+
+if __name__ == "__main__":
+    main()

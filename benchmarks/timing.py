@@ -1,0 +1,41 @@
+"""Clocks, and the call that every speed figure is about."""
+
+import logging
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+
+import vrmle as vr
+
+logging.getLogger("vrmle").setLevel(logging.WARNING)
+
+
+def cells_to_table(cells: ad.AnnData, bin_size: float = 50) -> pd.DataFrame:
+    bins = vr.pp.bin_cells(cells, bin_size)
+    vr.tl.screen(bins)
+    return vr.get.results(bins)
+
+
+def seconds(call: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def race(calls: Mapping[str, Callable[[], object]], rounds: int = 5) -> pd.Series:
+    """Median seconds after one warm-up. The calls take turns, so that a slow spell of the machine hits all."""
+    times = [[seconds(call) for call in calls.values()] for _ in range(rounds + 1)]
+    return pd.Series(np.median(times[1:], axis=0), list(calls))
+
+
+def in_new_process(code: str, env: Mapping[str, str] | None = None) -> tuple[float, float]:
+    """The wall time in seconds and the peak resident memory in GB of a Python program. Linux only."""
+    report = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    start = time.perf_counter()
+    output = subprocess.run([sys.executable, "-c", code + report], env=env, check=True, stdout=subprocess.PIPE)
+    return time.perf_counter() - start, int(output.stdout.split()[-1]) * 1024 / 1e9
