@@ -12,6 +12,7 @@ from vrmle._stats.fdr import benjamini_hochberg
 from vrmle._stats.nulls import NULLS, draw_null
 from vrmle._stats.pyramid import Pyramid
 from vrmle._stats.sampling import CountSampler
+from vrmle._stats.score_test import ScoreTest
 from vrmle._stats.tails import cauchy_combination, log_tail
 
 
@@ -19,21 +20,52 @@ def rook(cells, sample):
     return (np.abs(cells[:, None] - cells).sum(axis=2) == 1) & (sample[:, None] == sample)
 
 
-def test_moments_match_dense_kernels():
-    rng = np.random.default_rng(0)
+def two_ragged_grids(rng):
+    """A pyramid, and its kernels as dense matrices."""
     places = np.argwhere(rng.random((2, 30, 14)) < 0.6)
-    sample, cells, e = places[:, 0], places[:, 1:], rng.standard_t(3, len(places))
-    pyramid = Pyramid(sparse.csr_matrix(rook(cells, sample), dtype=float), cells, sample, 50)
+    sample, cells = places[:, 0], places[:, 1:]
     kernels = [rook(cells, sample)]
     for side, shifted in itertools.product((2, 4, 8), (1, 0)):
         block = np.column_stack([sample, (cells + shifted * side // 2) // side])
-        kernels.append((block[:, None] == block).all(axis=2) & ~np.eye(len(e), dtype=bool))
-    terms = np.array(kernels) * np.outer(e, e)
-    weighted = np.array(kernels) * e**2
+        kernels.append((block[:, None] == block).all(axis=2) & ~np.eye(len(cells), dtype=bool))
+    return Pyramid(sparse.csr_matrix(kernels[0], dtype=float), cells, sample, 50), np.array(kernels)
+
+
+def test_moments_match_dense_kernels():
+    rng = np.random.default_rng(0)
+    pyramid, kernels = two_ragged_grids(rng)
+    e = rng.standard_t(3, kernels.shape[1])
+    terms = kernels * np.outer(e, e)
+    weighted = kernels * e**2
     third = 8 * np.trace(weighted @ weighted @ weighted, axis1=1, axis2=2)
     expected = [terms.sum(axis=(1, 2)), 2 * (terms**2).sum(axis=(1, 2)), third]
     assert list(pyramid.scales) == [50, 100, 100, 200, 200, 400, 400]
     assert_allclose(pyramid.moments(as_block(e[:, None]))[..., 0], expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("power", [-1, 0, 0.5, 1, 2])
+def test_statistics_and_score_match_their_dense_definitions(power):
+    """A gene's count a cell goes with this power of the depth, from below "the same in every cell" to above depth."""
+    rng = np.random.default_rng(0)
+    pyramid, kernels = two_ragged_grids(rng)
+    n = kernels.shape[1]
+    n_cells, depth = rng.integers(1, 20, n).astype(float), rng.lognormal(0, 0.4, n)
+    library, counts = 50 * n_cells * depth, rng.poisson(n_cells * depth**power)
+    test = ScoreTest(pyramid, np.ones((n, 1)), np.log(depth)[:, None], library, n_cells)
+    moments = test.moments(as_block((counts / library)[:, None]))
+
+    X, root = np.column_stack([library, n_cells, library * np.log(depth)]), np.sqrt(library)
+    e = counts - X @ np.linalg.lstsq(X / root[:, None], counts / root)[0]
+    assert_allclose(moments[0, :, 0], kernels @ e @ e, rtol=1e-9)
+
+    by_library, by_cells = (counts.sum() * size / size.sum() for size in (library, n_cells))
+    step = by_cells - by_library
+    information = step**2 @ (1 / by_library)
+    mix = np.clip((counts - by_library) @ (step / by_library) / information, 0, 1)
+    e = counts - by_library - min(mix + 4 / np.sqrt(information), 1) * step
+    spread = np.sqrt(2 * kernels @ library @ library) / library.mean()
+    score = np.mean(kernels @ e @ e / spread) / np.sqrt(np.mean(e**2) * counts.mean())
+    assert test.evaluate(moments)["score"][0] == pytest.approx(score, rel=1e-9)
 
 
 def test_moments_are_those_of_all_sign_flips():

@@ -7,6 +7,10 @@ from vrmle._design import independent_columns, whitening
 from vrmle._stats.pyramid import Pyramid
 from vrmle._stats.tails import cauchy_combination, log_tail
 
+#: The score moves a gene's mix towards "the same in every cell" by this many Poisson standard errors. A rare gene then
+#: keeps a pattern that happens to resemble depth, and a gene that only follows depth gains a small, bounded amount.
+_DOUBT = 4
+
 
 class ScoreTest:
     """Tests whether the residuals ``e = w(y - Xγ̂)`` of nearby units are alike.
@@ -65,7 +69,9 @@ class ScoreTest:
             # tissue than the counts themselves keeps its credit.
             mean = (self._to_mean[:, None] * coefficients).sum(axis=0)
             regained, limit = coefficients[self._first :].copy(), self._all_per_cell * mean
-            regained[:1] -= np.clip(regained[:1], np.minimum(limit, 0), np.maximum(limit, 0))
+            low, high = np.minimum(limit, 0), np.maximum(limit, 0)
+            doubt = _DOUBT * np.sign(limit) * np.sqrt(np.abs(mean))
+            regained[:1] -= np.clip(np.clip(regained[:1], low, high) + doubt, low, high)
             add_combination(block, self._depth_terms, regained)
             # The observed dispersion includes the signal and would saturate; Poisson's alone favours noisy genes.
             noise = np.sqrt(dispersion() * np.abs(mean) * self._weights.mean())
