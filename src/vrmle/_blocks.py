@@ -67,3 +67,14 @@ def add_combination(block: np.ndarray, vectors: np.ndarray, coefficients: np.nda
         for c in range(len(vectors)):
             total = fma(fill_wide(vectors[c, i]), load_wide(coefficients, c * LANES), total)
         store(block, i * LANES, total)
+
+
+@kernel
+def as_rows(columns: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """``columns[position].T``, contiguous. numpy's own transposed copy is several times slower."""
+    rows = np.empty((columns.shape[1], len(position)))
+    for start in range(0, len(position), _TILE):
+        for g in range(len(rows)):
+            for i in range(start, min(start + _TILE, len(position))):
+                rows[g, i] = columns[position[i], g]
+    return rows

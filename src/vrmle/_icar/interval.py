@@ -56,3 +56,19 @@ class Nodes:
     def weights(self, positions: np.ndarray) -> np.ndarray:
         """The weight of each node in the interpolant at each position, as (nodes, positions)."""
         return (chebyshev.chebvander(positions, len(self.positions) - 1) @ self.transform).T
+
+    def local_weights(self, positions: np.ndarray) -> np.ndarray:
+        """The same for an interpolant through the nearer half of the nodes, in whole groups, and at least 20.
+
+        The singularities lie close to the interval, so the further half adds only about one digit.
+        """
+        count = len(self.positions)
+        size = min(count, GROUP * max(5, -(-count // (2 * GROUP))))
+        centres = count * np.arccos(-positions) / np.pi
+        starts = np.clip(GROUP * np.rint((centres - size / 2) / GROUP).astype(int), 0, count - size)
+        weights = np.zeros((count, len(positions)))
+        for column, (position, start) in enumerate(zip(positions, starts, strict=True)):
+            nodes, same = self.positions[start : start + size], np.eye(size, dtype=bool)
+            lagrange = np.where(same, 1, (position - nodes) / (nodes[:, None] - nodes + same))
+            weights[start : start + size, column] = lagrange.prod(axis=1)
+        return weights

@@ -1,6 +1,6 @@
 """The posterior of u and β at given variances."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,8 @@ from vrmle._simd import GROUP, LANES, aligned_zeros
 
 #: Up to this many responses, factoring at each one's own ratio is cheaper than inverting at every node.
 _FEW = 16
+#: Responses that are sorted together. A block drawn from a longer stretch of a sparse matrix is slow to gather.
+_SORTED = 512
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Means:
         self._slopes = np.zeros((model.slopes.shape[1], LANES))
 
     def add(self, conditional: Conditional, mix: np.ndarray) -> None:
+        if not mix.any():
+            return
         padded = np.zeros((GROUP, LANES))
         padded[:, : mix.shape[1]] = mix
         conditional.add_means(self._residuals.block, padded, self._field, self._slopes)
@@ -94,7 +98,7 @@ def posteriors(
         for group in split(interior, GROUP):
             sink(group, exact_posterior(model, source(group), noise[group], spatial[group]))
     else:
-        _interpolated(solver, source, sink, split(interior, batch), noise, spatial, mapper)
+        _interpolated(solver, source, sink, interior, noise, spatial, mapper, batch)
 
 
 def _on_boundary(
@@ -116,17 +120,18 @@ def _interpolated(
     solver: Solver,
     source: Source,
     sink: Sink,
-    batches: Sequence[np.ndarray],
+    which: np.ndarray,
     noise: np.ndarray,
     spatial: np.ndarray,
     mapper: Mapper,
+    batch: int,
 ) -> None:
     """Means, and variances at unit scale, are analytic in the position too."""
     position, scale = solver.interval.locate(noise, spatial)
     of_u, of_beta = node_variances(solver, mapper)
 
     def run(blocks: list[np.ndarray]) -> None:
-        mixes = [solver.nodes.weights(position[block]) for block in blocks]
+        mixes = [solver.nodes.local_weights(position[block]) for block in blocks]
         means = mapper(lambda block: Means(solver.model, source(block)), blocks)
 
         def add(job: tuple[int, int, list[Conditional]]) -> None:
@@ -143,8 +148,10 @@ def _interpolated(
             mapper(add, [(b, first, wave) for b in range(len(blocks))])
         mapper(finish, range(len(blocks)))
 
-    for batch in batches:
-        run(split(batch, LANES))
+    # Responses at like positions use the same nodes, so a block of them skips the rest.
+    for stretch in split(which, max(batch, _SORTED)):
+        for part in split(stretch[np.argsort(position[stretch], kind="stable")], batch):
+            run(split(part, LANES))
 
 
 def _numbered(waves: Iterator[list[Conditional]]) -> Iterator[tuple[int, list[Conditional]]]:

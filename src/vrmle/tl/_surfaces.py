@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from vrmle import _storage
-from vrmle._blocks import split
+from vrmle._blocks import as_rows, split
 from vrmle._icar.estimates import COLUMNS
 from vrmle._icar.methods import estimator
 from vrmle._icar.posterior import Posterior, posteriors
@@ -55,11 +55,11 @@ class Fits:
 
         def source(which: np.ndarray) -> Residuals:
             block, _ = engine.responses.block(problem.matrix, genes[which])
-            self.surfaces["observed"][which] = np.take(block, position, axis=0)[:, : len(which)].T
+            self.surfaces["observed"][which] = as_rows(block, position)[: len(which)]
             return Residuals.of(engine.solver.model, block)
 
         def sink(which: np.ndarray, posterior: Posterior) -> None:
-            u, variance = (np.take(values, position, axis=0).T for values in (posterior.u, posterior.u_variance))
+            u, variance = as_rows(posterior.u, position), as_rows(posterior.u_variance, position)
             errors = np.sqrt(np.maximum(posterior.beta_variance.T, 0))
             self._keep(which, posterior.beta.T, errors, u, np.sqrt(np.maximum(variance, 0, out=variance), out=variance))
             advance(len(which) - len(which) // 3)
