@@ -20,8 +20,8 @@ from vrmle._blocks import as_block
 from vrmle._icar.graph import Graph
 from vrmle._simd import GROUP, LANES
 
-#: FlashS takes minutes for a panel, so it runs once, after a warm-up on a few genes.
-RACERS = {"vrmle": cells_to_table, "squidpy": squidpy_moran, "scBSP": scbsp_pvalues}
+
+RACERS = {"vrmle": cells_to_table, "squidpy": squidpy_moran, "scBSP": scbsp_pvalues, "FlashS": flashs_effects}
 
 
 def against_peers(name: str, cells: ad.AnnData) -> None:
@@ -34,8 +34,6 @@ def against_peers(name: str, cells: ad.AnnData) -> None:
     calls["vrmle, the same on one thread"] = lambda: vr.tl.screen(bins, n_jobs=1)
     calls["squidpy on the same bins"] = lambda: squidpy_moran(bins)
     times = race(calls)
-    flashs_effects(cells[:2000, :4].copy())
-    times["FlashS"] = seconds(lambda: flashs_effects(cells))
     print(f"\n{name}: {cells.n_obs:,} cells × {cells.n_vars} genes, {bins.n_obs:,} bins")
     print(pd.DataFrame({"seconds": times, "vrmle / this": times["vrmle"] / times}).round(3).to_string())
 
