@@ -1,6 +1,8 @@
 """Sum a matrix of cells into bins, a tile at a time."""
 
+import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -54,7 +56,8 @@ def sum_cells(
     """
     n_cells, n_genes = matrix.shape
     cell_totals, exact = np.zeros(n_cells), True
-    sums = sparse.csr_matrix((n_bins, n_genes), dtype=np.float32)
+    shape = (n_bins, n_genes)
+    partial_sums: list[sparse.csr_matrix] = []
     with progress(n_cells, "Binning", "cell") as bar:
         for first_row, first_gene, tile in tiles(matrix):
             exact &= check(tile)
@@ -74,7 +77,10 @@ def sum_cells(
             )
             exact = exact and np.bincount(bin_of_cell, cell_totals).max() < 2**24
             data = data[: indptr[-1]].astype(np.float32 if exact else np.float64)
-            part = sparse.csr_matrix((data, indices[: indptr[-1]] + np.int32(first_gene), indptr), shape=sums.shape)
-            sums = sums + part if sums.nnz else part
+            part = sparse.csr_matrix((data, indices[: indptr[-1]] + np.int32(first_gene), indptr), shape=shape)
+            # Adding only sums of like size keeps the cost from growing with the square of the number of tiles.
+            while partial_sums and partial_sums[-1].nnz <= 4 * part.nnz:
+                part = partial_sums.pop() + part
+            partial_sums.append(part)
             bar.update(tile.shape[0] * tile.shape[1] // n_genes)
-    return sums, cell_totals
+    return reduce(operator.add, reversed(partial_sums)), cell_totals
