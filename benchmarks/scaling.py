@@ -6,10 +6,15 @@ from pathlib import Path
 
 import anndata as ad
 import matplotlib
+import numpy as np
 from matplotlib import pyplot
 from timing import in_new_process, race, seconds
 
 import vrmle as vr
+from vrmle._parallel import threads
+from vrmle._storage import Update
+from vrmle.tl._engine import Engine
+from vrmle.tl._problem import read_problem
 
 matplotlib.use("Agg")
 
@@ -62,10 +67,22 @@ def many_bins(path: Path) -> None:
     fitting = seconds(lambda: vr.tl.fit(bins, "Domain1"))
 
     def draw() -> None:
-        vr.pl.decomposition(bins, "Domain1", show=False)
+        vr.pl.decomposition(bins, "Domain1")
         pyplot.savefig(io.BytesIO(), dpi=150)
 
     print(f"one gene there: fit {fitting:.1f} s, four panels drawn and saved {seconds(draw):.1f} s")
+
+
+def atlas_costs() -> None:
+    """What one Dask worker pays on the bins of ten million cells."""
+    bins = simulated_bins(2_650_000, 64, bin_size=25.2)
+    problem = read_problem(bins, Update(), response="log1p", layer=None, library_key=None, spatial_key=None)
+    with threads(1) as mapper:
+        engine = Engine(problem, with_test=True)
+        engine.solver.keeps_factors = True
+        first, again = (seconds(lambda: engine.run(problem.matrix, np.arange(64), mapper, 1)) for _ in range(2))
+    factors = f"{first - again:.0f} s and {engine.solver.factor_bytes / 1e9:.1f} GB"
+    print(f"{bins.n_obs:,} bins, one thread: factors {factors}, then {again / 64:.2f} s a gene")
 
 
 def main() -> None:
@@ -74,6 +91,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         many_bins(Path(folder) / "bins.h5ad")
         prime_section(Path(folder) / "cells.h5ad")
+    atlas_costs()
 
 
 if __name__ == "__main__":

@@ -20,7 +20,6 @@ from vrmle._blocks import as_block
 from vrmle._icar.graph import Graph
 from vrmle._simd import GROUP, LANES
 
-
 RACERS = {"vrmle": cells_to_table, "squidpy": squidpy_moran, "scBSP": scbsp_pvalues, "FlashS": flashs_effects}
 
 

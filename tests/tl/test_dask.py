@@ -7,6 +7,7 @@ from builders import assert_same_results, screen_cells
 from distributed import Client, LocalCluster
 
 import vrmle as vr
+from vrmle._icar import solver
 
 
 @pytest.fixture(scope="module")
@@ -21,13 +22,18 @@ def panel():
     return vr.datasets.simulate_tissue(3000, 400, rng=0)
 
 
-def test_results_are_the_same_and_each_worker_factors_once(client, panel):
+@pytest.mark.parametrize("large", [False, True])
+def test_results_are_the_same_and_each_worker_factors_once(client, panel, monkeypatch, large):
     def watch(dask_worker):
         from vrmle._icar.solver import Solver
 
-        factor, dask_worker.factored = Solver._factor, []
+        factor = vars(dask_worker).setdefault("factor", Solver._factor)
+        dask_worker.factored = []
         Solver._factor = lambda solver, group: dask_worker.factored.append(group) or factor(solver, group)
 
+    if large:  # too large to keep by default, but not for these workers
+        monkeypatch.setattr(solver, "FACTOR_BYTES", 1)
+        monkeypatch.setattr(solver, "BATCH_BYTES", 1)
     client.run(watch)
     assert_same_results(screen_cells(panel, client=client), screen_cells(panel))
     groups = list(client.run(lambda dask_worker: dask_worker.factored).values())

@@ -60,7 +60,8 @@ class Solver:
         self.constant = model.normaliser + model.log_jacobian
         self.typical_variance = model.graph.typical_variance
         per_group = 8 * GROUP * (int(model.graph.pattern.value_start[-1]) + model.slopes.size)
-        self.keeps_factors = per_group * len(self._ratios) <= FACTOR_BYTES
+        self.factor_bytes = per_group * len(self._ratios)
+        self.keeps_factors = self.factor_bytes <= FACTOR_BYTES
         self._wave = max(1, FACTOR_BYTES // 2 // per_group)
         self._forget()
 

@@ -17,6 +17,8 @@ from vrmle.tl._engine import Engine
 
 #: Stored entries sent with one task, about 100 MB, unless a single block of genes has more.
 _TASK_ENTRIES = 12_000_000
+#: The share of a worker's memory limit that the factors may take. Dask starts to spill at 0.6.
+_FACTOR_SHARE = 0.4
 
 
 def _task(engine: Engine, columns: sparse.csr_matrix, n_jobs: int) -> pd.DataFrame:
@@ -39,6 +41,8 @@ def run_on_cluster(
     """
     from distributed import as_completed
 
+    limits = [worker["memory_limit"] or 0 for worker in client.scheduler_info().get("workers", {}).values()]
+    engine.solver.keeps_factors |= engine.solver.factor_bytes <= _FACTOR_SHARE * min(limits, default=0)
     slots = max(2, sum(client.nthreads().values()))
     blocks = min(len(genes) / (4 * slots), _TASK_ENTRIES * matrix.shape[1] / max(matrix.nnz, 1)) // LANES
     size = LANES * max(1, int(blocks)) if engine.solver.keeps_factors else engine.solver.batch_size(1)
