@@ -2,12 +2,15 @@
 
 import os
 
+import numpy as np
 import pytest
 from builders import assert_same_results, screen_cells
 from distributed import Client, LocalCluster
+from scipy import sparse
 
 import vrmle as vr
 from vrmle._icar import solver
+from vrmle.tl._dask import take_columns
 
 
 @pytest.fixture(scope="module")
@@ -63,3 +66,13 @@ def test_a_worker_dies_mid_run(client, panel, tmp_path):
 def test_a_cluster_in_the_place_of_a_client(client, bins):
     with pytest.raises(TypeError, match=r"Use Client\(cluster\)"):
         vr.tl.screen(bins, client=client.cluster)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_task_gets_the_columns_that_scipy_would_give(seed):
+    rng = np.random.default_rng(seed)
+    matrix = sparse.random(40, 30, density=rng.uniform(0.02, 0.9), format="csr", rng=rng)
+    for genes in (np.arange(30), np.arange(7, 19), np.array([29]), np.sort(rng.choice(30, 9, replace=False))):
+        columns = take_columns(matrix, genes)
+        assert columns.has_sorted_indices
+        np.testing.assert_array_equal(columns.toarray(), matrix.toarray()[:, genes])

@@ -12,13 +12,33 @@ from scipy import sparse
 
 from vrmle._blocks import split
 from vrmle._parallel import count_threads, threads
-from vrmle._simd import LANES
+from vrmle._simd import LANES, kernel
 from vrmle.tl._engine import Engine
 
 #: Stored entries sent with one task, about 100 MB, unless a single block of genes has more.
 _TASK_ENTRIES = 12_000_000
 #: The share of a worker's memory limit that the factors may take. Dask starts to spill at 0.6.
 _FACTOR_SHARE = 0.4
+
+
+@kernel
+def _seek(indptr: np.ndarray, indices: np.ndarray, column: int, places: np.ndarray) -> None:
+    for row in range(len(places)):
+        places[row] = indptr[row] + np.searchsorted(indices[indptr[row] : indptr[row + 1]], column)
+
+
+def take_columns(matrix: sparse.csr_matrix, genes: np.ndarray) -> sparse.csr_matrix:
+    """``matrix[:, genes]`` for sorted indices and genes. scipy would read the whole matrix for every task."""
+    first, end = int(genes[0]), int(genes[-1]) + 1
+    starts, stops = np.empty((2, matrix.shape[0]), np.int64)
+    _seek(matrix.indptr, matrix.indices, first, starts)
+    _seek(matrix.indptr, matrix.indices, end, stops)
+    indptr = np.concatenate([[0], np.cumsum(stops - starts)])
+    entries = np.repeat(starts - indptr[:-1], stops - starts) + np.arange(indptr[-1])
+    span = sparse.csr_matrix(
+        (matrix.data[entries], matrix.indices[entries] - first, indptr), (len(starts), end - first)
+    )
+    return span if end - first == len(genes) else span[:, genes - first].sorted_indices()
 
 
 def _task(engine: Engine, columns: sparse.csr_matrix, n_jobs: int) -> pd.DataFrame:
@@ -61,7 +81,7 @@ def run_on_cluster(
         while len(tables) < len(chunks):
             sent = len(tables) + len(running)
             if sent < len(chunks) and len(running) < 2 * slots:
-                columns = matrix[:, chunks[sent]].sorted_indices()
+                columns = take_columns(matrix, chunks[sent])
                 future = submit(_task, shared, columns, n_jobs, key=f"vrmle-genes-{token}-{sent}")
                 running[future] = sent
                 finished.add(future)
