@@ -1,4 +1,4 @@
-"""How time and memory grow with genes and bins, on simulated tissue. Needs 12 GB of memory and 2 GB of disk."""
+"""How time and memory grow with genes and bins, on simulated tissue. Needs 10 GB of memory and 2 GB of disk."""
 
 import io
 import tempfile
