@@ -14,6 +14,7 @@ SETTINGS: list[tuple[str, dict[str, Any]]] = [
     *(("crop", {"bin_size": size, "composition": "cell_type"}) for size in (50, 150)),
     ("crop", {"binned": False}),
     ("bulb", {"binned": False}),
+    *(("small panel", {"bin_size": size}) for size in (25, 50)),
 ]
 
 

@@ -17,6 +17,8 @@ def load(name: str) -> ad.AnnData:
         return vr.io.read_xenium(DATA / "xenium_v1_mouse_brain")
     if name == "thin brain":
         return thinned(load("brain"), 6)
+    if name == "small panel":
+        return load("brain")[:, ::12].copy()
     if name == "crop + tiles":
         return ad.concat({part: load(part) for part in ("crop", "tiles")}, label="sample", index_unique="-")
     return ad.read_h5ad(DATA / f"{_FILES[name]}.h5ad")

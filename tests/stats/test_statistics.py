@@ -59,6 +59,8 @@ def test_statistics_and_score_match_their_dense_definitions(power):
     assert_allclose(moments[0, :, 0], kernels @ e @ e, rtol=1e-9)
 
     by_library, by_cells = (counts.sum() * size / size.sum() for size in (library, n_cells))
+    assert_allclose(moments[4, :, 0], kernels @ (counts - by_library) @ (counts - by_library), rtol=1e-9)
+
     step = by_cells - by_library
     information = step**2 @ (1 / by_library)
     mix = np.clip((counts - by_library) @ (step / by_library) / information, 0, 1)

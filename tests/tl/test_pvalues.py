@@ -52,6 +52,16 @@ def test_genes_that_follow_depth(null_cells):
     assert np.mean(table["lr_stat"] > stats.chi2.isf(0.1, 1)) > 0.1  # which is why it is not the test
 
 
+def test_a_small_panel_whose_library_is_a_noisy_measure_of_depth(cells):
+    rng, pvalues = np.random.default_rng(0), []
+    depth = 200 * np.exp(np.sin(cells.obsm["spatial"] / 100).sum(axis=1) / 3)
+    for _ in range(200):
+        means = np.outer(depth, rng.dirichlet(np.ones(10)))
+        panel = ad.AnnData(rng.negative_binomial(0.5, 0.5 / (0.5 + means)), obsm={"spatial": cells.obsm["spatial"]})
+        pvalues.append(screen_cells(panel, 25)["pval"])
+    assert_calibrated(np.concatenate(pvalues))
+
+
 def test_normalised_values(null_cells):
     null_cells.obs["depth"] = library(null_cells)
     null_cells.X = (sparse.diags(100 / null_cells.obs["depth"].to_numpy()) @ null_cells.X).log1p()

@@ -20,6 +20,9 @@ class ScoreTest:
 
     X has the ``covariates`` (levels and the user's), the ``depth`` terms and, for counts, ``n_cells``/L, which
     lets a gene follow the number of cells instead of their depth. Without ``n_cells``, y is not a rate.
+
+    The slopes on those terms are biased when L is a noisy measure of depth, as on a small panel, and e then keeps
+    some of depth's pattern. So counts must also pass with no slopes, where a constant share leaves a mean of zero.
     """
 
     def __init__(
@@ -54,34 +57,40 @@ class ScoreTest:
         self._spread, self._skewness = (np.sqrt(variance[self._used]), third[self._used] / variance[self._used] ** 1.5)
 
     def moments(self, block: np.ndarray) -> np.ndarray:
-        """What :meth:`evaluate` needs, (5, kernels, LANES), for a block of y, which is overwritten."""
+        """What :meth:`evaluate` needs for a block of y, which is overwritten.
+
+        The shape is (rows, kernels, LANES): four rows for each set of residuals, then one for the score.
+        """
         coefficients, squares = weighted_residuals(block, self._basis, self._weights)
         explained = squares <= 1e-22 * (coefficients**2).sum(axis=0)
 
         def dispersion() -> np.ndarray:
             return np.where(explained, np.nan, np.einsum("ij,ij->j", block, block) / len(block))
 
-        statistic, variance, third = self._pyramid.moments(block)[:, self._used]
-        z = strength = statistic / self._spread / dispersion()
-        if self._counts:
-            # The test gives up whatever depth could explain. The score gives up only what a mix of "in proportion
-            # to library size" and "the same in every cell" explains: a gene that is more concentrated in deep
-            # tissue than the counts themselves keeps its credit.
-            mean = (self._to_mean[:, None] * coefficients).sum(axis=0)
-            regained, limit = coefficients[self._first :].copy(), self._all_per_cell * mean
+        def evidence() -> list[np.ndarray]:
+            statistic, variance, third = self._pyramid.moments(block)[:, self._used]
+            return [statistic, variance, third, statistic / self._spread / dispersion()]
+
+        rows = evidence()
+        if not self._counts:
+            return np.array([*rows, rows[-1]])
+        slopes, mean = coefficients[self._first :], (self._to_mean[:, None] * coefficients).sum(axis=0)
+        statistic = rows[0]
+        if len(slopes):
+            add_combination(block, self._depth_terms, slopes)
+            rows += evidence()
+            # The score gives up only what a mix of "in proportion to library size" and "the same in every cell"
+            # explains: a gene that is more concentrated in deep tissue than the counts themselves keeps its credit.
+            limit = self._all_per_cell * mean
             low, high = np.minimum(limit, 0), np.maximum(limit, 0)
             doubt = _DOUBT * np.sign(limit) * np.sqrt(np.abs(mean))
-            regained[:1] -= np.clip(np.clip(regained[:1], low, high) + doubt, low, high)
-            add_combination(block, self._depth_terms, regained)
-            # The observed dispersion includes the signal and would saturate; Poisson's alone favours noisy genes.
-            noise = np.sqrt(dispersion() * np.abs(mean) * self._weights.mean())
-            strength = self._pyramid.moments(block)[0, self._used] / self._spread / noise
-        return np.array([statistic, variance, third, z, strength])
+            add_combination(block, self._depth_terms[:1], -np.clip(np.clip(slopes[:1], low, high) + doubt, low, high))
+            statistic = self._pyramid.moments(block)[0, self._used]
+        # The observed dispersion includes the signal and would saturate; Poisson's alone favours noisy genes.
+        noise = np.sqrt(dispersion() * np.abs(mean) * self._weights.mean())
+        return np.array([*rows, statistic / self._spread / noise])
 
-    def evaluate(self, moments: np.ndarray) -> dict[str, np.ndarray]:
-        """Result columns from the moments of any number of genes. NaN where the covariates leave no residual."""
-        tested = np.isfinite(moments).all(axis=(0, 1))
-        statistic, variance, third, z, strength = np.where(tested, moments, 0)
+    def _log_pvalue(self, statistic: np.ndarray, variance: np.ndarray, third: np.ndarray, z: np.ndarray) -> np.ndarray:
         variance = np.where(variance > 0, variance, np.inf)
         skewness = third / variance**1.5
         if self._used[0]:
@@ -89,7 +98,13 @@ class ScoreTest:
         # The sign-flip variance collapses when a rare gene's few counts have no neighbours, and the
         # proportional one when a few units are far noisier than the rest. Evidence must pass under both.
         log_p = np.maximum(log_tail(statistic / np.sqrt(variance), skewness), log_tail(z, self._skewness))
-        log_p = cauchy_combination(log_p)
+        return cauchy_combination(log_p)
+
+    def evaluate(self, moments: np.ndarray) -> dict[str, np.ndarray]:
+        """Result columns from the moments of any number of genes. NaN where the covariates leave no residual."""
+        tested = np.isfinite(moments).all(axis=(0, 1))
+        *rows, strength = np.where(tested, moments, 0)
+        log_p = np.max([self._log_pvalue(*rows[i : i + 4]) for i in range(0, len(rows), 4)], axis=0)
         columns = {
             "score": strength.mean(axis=0),
             "pval": np.exp(log_p),
