@@ -185,3 +185,32 @@ def test_an_interrupted_step_changes_nothing(bins, monkeypatch, step, fault):
     with pytest.raises(fault):
         step(bins)
     assert snapshot(bins) == before
+
+
+def test_genes_can_be_chosen_by_a_mask(bins):
+    vr.tl.screen(bins)
+    results = vr.get.results(bins)
+    top = set(results.index[:3])
+    in_var = bins.var_names.isin(top)
+    for mask in (results["rank"] <= 3, (results["rank"] <= 3).astype("boolean"), in_var, in_var.tolist()):
+        vr.tl.fit(bins, mask, key_added="masked")
+        assert set(vr.get.results(bins, key="masked").index) == top
+    with pytest.raises(ValueError, match="The mask has 2 entries"):
+        vr.tl.fit(bins, [True, False])
+
+
+def test_a_gene_that_is_its_own_library(cells):
+    alone = cells[:, "Domain1"].copy()
+    with pytest.warns(UserWarning, match="count of this one gene"):
+        vr.tl.screen(vr.pp.bin_cells(alone, 50))
+    alone.obs["total"] = np.asarray(cells.X.sum(axis=1)).ravel()
+    assert screen_cells(alone, 50, binning={"library_size": "total"}).loc["Domain1", "pval"] < 0.001
+
+
+def test_cells_are_found_again_by_the_coordinates_they_were_binned_on(cells):
+    cells.obsm["aligned"] = cells.obsm["spatial"][:, ::-1].copy()
+    bins = vr.pp.bin_cells(cells, 50, spatial_key="aligned")
+    vr.tl.fit(bins, "Domain1")
+    vr.tl.to_cells(bins, cells, "Domain1")
+    expected = np.repeat(bins.obs["Domain1_random"], bins.obs["n_cells"])
+    np.testing.assert_array_equal(np.sort(cells.obs["Domain1_random"]), np.sort(expected))

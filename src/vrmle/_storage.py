@@ -116,6 +116,11 @@ def read_setup(adata: AnnData) -> dict[str, Any]:
     return read_entry(adata, SETUP)
 
 
+def binned_coordinates(bins: AnnData) -> str:
+    """The entry of the cells' obsm that these bins were made from."""
+    return str(read_setup(bins).get("grid", {}).get("spatial_key", "spatial"))
+
+
 def read_results(adata: AnnData, key: str) -> dict[str, Any]:
     entry = read_entry(adata, key)
     if not entry:

@@ -2,12 +2,15 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+
+#: One name, several, or a mask.
+Genes = str | Iterable[str] | Iterable[bool]
 
 
 def check_anndata(adata: Any) -> None:
@@ -106,12 +109,24 @@ def as_names(names: str | Iterable[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else list(dict.fromkeys(names))
 
 
-def find_genes(adata: AnnData, genes: str | Sequence[str] | None) -> np.ndarray:
+def gene_names(adata: AnnData, genes: Genes) -> list[str]:
+    """Names as given, or from a mask. A Series is matched by its index, since results are in another order than var."""
+    if isinstance(genes, pd.Series) and pd.api.types.is_bool_dtype(genes):
+        return as_names(genes[genes].index)
+    values: list[Any] = [genes] if isinstance(genes, str) else list(genes)
+    if not values or not all(isinstance(value, bool | np.bool_) for value in values):
+        return as_names(values)
+    if len(values) != adata.n_vars:
+        raise ValueError(f"The mask has {len(values):,} entries for {adata.n_vars:,} genes. Pass the genes' names.")
+    return as_names(adata.var_names[values])
+
+
+def find_genes(adata: AnnData, genes: Genes | None) -> np.ndarray:
     """Column numbers of ``genes``, or of all genes."""
     check_gene_names(adata.var_names)
     if genes is None:
         return np.arange(adata.n_vars)
-    names = as_names(genes)
+    names = gene_names(adata, genes)
     if not names:
         raise ValueError("No genes were given. Name at least one.")
     found = adata.var_names.get_indexer(names)

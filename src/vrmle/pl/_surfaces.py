@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
 from vrmle import _storage
-from vrmle._input.fields import as_names
+from vrmle._input.fields import Genes, gene_names
 from vrmle._input.layout import Layout, read_layout
 from vrmle.pl._maps import colour_bar, colour_scale, draw_map, map_axes
 from vrmle.tl._refit import fitted_entry, surfaces_of
@@ -84,7 +83,7 @@ def decomposition(
 
 def surface(
     bins: AnnData,
-    genes: str | Sequence[str],
+    genes: Genes,
     component: str = "random",
     *,
     key: str = "vrmle",
@@ -101,7 +100,7 @@ def surface(
     bins, key
         As in :func:`vrmle.get.surface`.
     genes
-        The genes to draw.
+        The genes to draw, by name or mask.
     component
         ``"observed"``, ``"fixed"``, ``"random"``, ``"random_sd"``, ``"fitted"`` or ``"residual"``.
     ncols
@@ -124,7 +123,7 @@ def surface(
     """
     if component not in _TITLES:
         raise ValueError(f"Unknown component {component!r}. Choose one of {', '.join(_TITLES)}.")
-    layout, surfaces, label = _gather(bins, as_names(genes), key)
+    layout, surfaces, label = _gather(bins, gene_names(bins, genes), key)
     n_samples = len(layout.members)
     count = len(surfaces) * n_samples
     columns = max(1, min(ncols, count))

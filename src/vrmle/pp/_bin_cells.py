@@ -112,7 +112,7 @@ def bin_cells(
     )
     placement = {"samples": sample_names, "library_key": library_key, "origin": grid.origin, "pitch": grid.pitch}
     setup: dict[str, Any] = {"shape": shape, "library_key": sample_column, "normalized": bool(normalized)}
-    setup["grid"] = placement | {"n_bins": n_bins}
+    setup["grid"] = placement | {"n_bins": n_bins, "spatial_key": spatial_key}
     _storage.Update(setup=setup).apply(bins)
     return bins
 

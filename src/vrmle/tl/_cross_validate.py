@@ -1,6 +1,6 @@
 """The paper's ablation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from numbers import Integral
 
@@ -11,7 +11,7 @@ from anndata import AnnData
 from vrmle import _storage
 from vrmle._icar.holdout import METRICS, errors, hold_out, predictor
 from vrmle._icar.methods import check_method
-from vrmle._input.fields import check_anndata, find_genes
+from vrmle._input.fields import Genes, check_anndata, find_genes
 from vrmle._input.layout import Layout
 from vrmle._parallel import progress, threads
 from vrmle.tl._problem import Problem, read_problem
@@ -22,7 +22,7 @@ _BLOCK_SIDE = 5  # bins, unless block_size is given
 
 def cross_validate(
     bins: AnnData,
-    genes: str | Sequence[str],
+    genes: Genes,
     *,
     test_size: float = 0.2,
     n_repeats: int = 5,
@@ -46,7 +46,7 @@ def cross_validate(
     bins
         Bins, or spots or cells with coordinates.
     genes
-        The genes to predict. All get the same splits.
+        The genes to predict, by name or mask. All get the same splits.
     test_size
         The share of bins held out.
     n_repeats

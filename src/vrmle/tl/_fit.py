@@ -1,13 +1,11 @@
 """Fits with their surfaces."""
 
-from collections.abc import Sequence
-
 import pandas as pd
 from anndata import AnnData
 
 from vrmle import _storage
 from vrmle._icar.methods import check_method
-from vrmle._input.fields import check_anndata, find_genes
+from vrmle._input.fields import Genes, check_anndata, find_genes
 from vrmle.tl._problem import read_problem
 from vrmle.tl._record import record
 from vrmle.tl._surfaces import Fits
@@ -15,7 +13,7 @@ from vrmle.tl._surfaces import Fits
 
 def fit(
     bins: AnnData,
-    genes: str | Sequence[str] | None = None,
+    genes: Genes | None = None,
     *,
     method: str = "vrmle",
     response: str = "log1p",
@@ -37,8 +35,8 @@ def fit(
         Bins from :func:`vrmle.pp.bin_cells`, or spots or cells with coordinates. A missing design or graph is
         built with the defaults.
     genes
-        The genes to fit; all by default. They are added to results made with the same settings. Results made
-        with other settings are replaced, with a warning if any are lost.
+        The genes to fit, by name or mask; all by default. They are added to results made with the same settings.
+        Results made with other settings are replaced, with a warning if any are lost.
     method, rank, tol, max_iter
         As in :func:`vrmle.fit_icar`.
     response

@@ -1,6 +1,7 @@
 """From an AnnData to the arrays that the numerics take."""
 
 import hashlib
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -154,6 +155,12 @@ def read_problem(
     design = build_design(bins, layout, recipe or setup.get("design", {}), matrix if counts else None, update)
     if counts and not np.any(design.library):
         raise ValueError("There are no counts at all: every library size is zero. Check X, or pass layer=.")
+    if counts and bins.n_vars == 1 and np.array_equal(matrix.toarray()[:, 0], np.asarray(design.library)):
+        warnings.warn(
+            "The library size is the count of this one gene, so depth explains all of it. Keep the whole panel and "
+            "name the gene with genes=, or pass the cells' totals with bin_cells(library_size=).",
+            stacklevel=3,
+        )
     return Problem(matrix, np.arange(bins.n_obs), layout, design, current_graph(bins, layout, update), response, layer)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle import _storage
-from vrmle._input.fields import check_anndata, find_genes
+from vrmle._input.fields import Genes, check_anndata, find_genes
 from vrmle._parallel import count_threads, progress, threads
 from vrmle.tl._dask import run_on_cluster
 from vrmle.tl._engine import Engine
@@ -19,7 +19,7 @@ from vrmle.tl._record import record
 
 def screen(
     bins: AnnData,
-    genes: str | Sequence[str] | None = None,
+    genes: Genes | None = None,
     *,
     response: str = "log1p",
     extra: str | Sequence[str] | None = None,
@@ -41,8 +41,8 @@ def screen(
         Bins from :func:`vrmle.pp.bin_cells`, or spots or cells with coordinates. A missing design or graph is
         built with the defaults.
     genes
-        The genes to screen; all by default. Genes screened later with the same settings are added, and the
-        false discovery rate and the ranks are worked out again over all of them.
+        The genes to screen, by name or mask; all by default. Genes screened later with the same settings are added,
+        and the false discovery rate and the ranks are worked out again over all of them.
     response
         What the model is fitted to. ``"log1p"`` is the paper's: log1p of the mean count a cell, standardised.
         ``"rate"`` is the count over the library size, standardised, and weighted by library size. Both get the

@@ -1,14 +1,13 @@
 """Surfaces back on the cells."""
 
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from vrmle import _storage
-from vrmle._input.fields import as_names, check_anndata, in_memory, read_coordinates, read_samples
+from vrmle._input.fields import Genes, check_anndata, gene_names, in_memory, read_coordinates, read_samples
 from vrmle.pp._grid import grid_index
 from vrmle.tl._refit import surfaces_of
 
@@ -16,10 +15,10 @@ from vrmle.tl._refit import surfaces_of
 def to_cells(
     bins: AnnData,
     cells: AnnData,
-    genes: str | Sequence[str],
+    genes: Genes,
     *,
     key: str = "vrmle",
-    spatial_key: str = "spatial",
+    spatial_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Give each cell the surfaces of the bin it lies in, so that scanpy and squidpy can plot them.
@@ -31,11 +30,11 @@ def to_cells(
     cells
         The cells they were made from, or some of them, in any order. Those in no bin get NaN.
     genes
-        The genes to copy.
+        The genes to copy, by name or mask.
     key
         The ``key_added`` of the fit.
     spatial_key
-        Where the cells' obsm holds x and y.
+        Where the cells' obsm holds x and y. By default, where it did when they were binned.
     copy
         Return a changed copy and leave ``cells`` alone.
 
@@ -60,7 +59,7 @@ def to_cells(
             "No cell lies in any of these bins. Pass the cells they were made from, with the same coordinates."
         )
     update = _storage.Update()
-    for gene, surfaces in surfaces_of(bins, as_names(genes), key).items():
+    for gene, surfaces in surfaces_of(bins, gene_names(bins, genes), key).items():
         for part, values in surfaces.items():
             update.obs[_storage.surface_column(key, gene, part)] = np.where(found < 0, np.nan, values[found])
     if (found < 0).any():
@@ -70,7 +69,7 @@ def to_cells(
     return update.apply(cells, copy)
 
 
-def _bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str) -> np.ndarray:
+def _bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str | None) -> np.ndarray:
     setup, obs = _storage.read_setup(bins), in_memory(bins.obs)
     if "grid" not in setup:
         raise ValueError(
@@ -84,7 +83,7 @@ def _bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str) -> np.ndarray:
 
     library_key = grid.get("library_key")
     sample = sample_of(in_memory(cells.obs), library_key)
-    xy = read_coordinates(cells, spatial_key)
+    xy = read_coordinates(cells, spatial_key or _storage.binned_coordinates(bins))
     index = grid_index(xy, grid["origin"][sample], grid["pitch"][sample], setup["shape"], grid.get("n_bins"))
     own_sample = sample_of(obs, library_key and _storage.safe_key(library_key))
     places = pd.MultiIndex.from_arrays([own_sample, *obs[list(_storage.GRID_COLUMNS)].to_numpy().T])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from vrmle import _storage
 from vrmle._input.fields import in_memory
 from vrmle._input.layout import read_layout
 from vrmle._input.spatialdata import annotated_rows, element_centroids, find_table, is_spatialdata
@@ -16,7 +17,7 @@ def to_spatialdata(
     sdata: Any,
     *,
     table_key: str | None = None,
-    spatial_key: str = "spatial",
+    spatial_key: str | None = None,
     key_added: str = "vrmle_bins",
     overwrite: bool = False,
 ) -> None:
@@ -28,8 +29,10 @@ def to_spatialdata(
         Bins from :func:`vrmle.pp.bin_cells`, with any results.
     sdata
         The SpatialData.
-    table_key, spatial_key
-        The table of cells and its coordinates, as passed to :func:`vrmle.pp.bin_cells`.
+    table_key
+        The table of cells, as passed to :func:`vrmle.pp.bin_cells`.
+    spatial_key
+        Where its obsm holds x and y. By default, where it did when the cells were binned.
     key_added
         The name of the new shapes.
     overwrite
@@ -66,7 +69,7 @@ def to_spatialdata(
     if taken and not overwrite:
         raise ValueError(f"The SpatialData already has {taken}. Pass overwrite=True, or another key_added.")
 
-    outlines, shapes = layout.outlines(), {}
+    outlines, shapes, spatial_key = layout.outlines(), {}, spatial_key or _storage.binned_coordinates(bins)
     for name, sample, rows in zip(names, layout.sample_names, layout.members, strict=True):
         own = np.ones(cells.n_obs, dtype=bool)
         if layout.library_key is not None and layout.library_key in cells.obs:
