@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from vrmle._blocks import project
-from vrmle._simd import LANES, aligned_zeros, fill_wide, fma, kernel, load_wide, store
+from vrmle._simd import AHEAD, LANES, aligned_zeros, fill_wide, fma, kernel, load_wide, prefetch_entries, store
 
 #: Squares of values beyond this could overflow in the test's sixth powers.
 _LARGEST_SQUARES = 1e80
@@ -18,6 +18,7 @@ def _gather(
     indptr: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
+    n_genes: int,
     rows: np.ndarray,
     first: int,
     lane_of: np.ndarray,
@@ -27,6 +28,9 @@ def _gather(
     totals: np.ndarray,
 ) -> None:
     for i in range(len(rows)):
+        later = rows[min(i + AHEAD, len(rows) - 1)]
+        guess = indptr[later] + np.int64((indptr[later + 1] - indptr[later]) * (first / n_genes))
+        prefetch_entries(indices, data, guess - 8)
         p, stop = np.int64(indptr[rows[i]]), np.int64(indptr[rows[i] + 1])
         span = stop - p
         while span > 0:  # the first entry at or after column `first`
@@ -70,9 +74,8 @@ class Responses:
         lane_of = np.full(int(genes.max()) - first + 1, -1)
         lane_of[genes - first] = np.arange(len(genes))
         block, totals, squares = aligned_zeros(len(self.rows), LANES), np.zeros(LANES), np.zeros(LANES)
-        _gather(
-            matrix.indptr, matrix.indices, matrix.data, self.rows, first, lane_of, self.divisor, self.log, block, totals
-        )
+        stored = matrix.indptr, matrix.indices, matrix.data, matrix.shape[1]
+        _gather(*stored, self.rows, first, lane_of, self.divisor, self.log, block, totals)
         means = project(self.weights[None] / self.weights.sum(), block)[0]
         _centre(block, means, self.weights, squares)
         failed = ~(squares < _LARGEST_SQUARES) | ~(np.abs(means) < _LARGEST_SQUARES)

@@ -23,6 +23,8 @@ LANES = 32
 GROUP = 4
 #: Right-hand sides that fill a wide vector when each is solved at a whole group of ratios.
 COLUMNS = LANES // GROUP
+#: A kernel that visits rows in a scattered order prefetches this many rows before their turn.
+AHEAD = 8
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -103,6 +105,27 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
         builder.store(args[2], _pointer(context, builder, signature, args, vector.width), align=8)
 
     return (types.none(array, types.intp, vector), build) if _is_buffer(array) else None
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, into all levels, as data
+
+    return types.none(array, types.intp), build
+
+
+@kernel
+def prefetch_entries(indices: np.ndarray, data: np.ndarray, start: int) -> None:
+    """Start to bring about 48 entries of a sparse matrix into the cache. It is a hint, so any ``start`` is safe."""
+    for at in range(start, start + 48, 16):
+        _prefetch(indices, at)
+        _prefetch(data, at)
 
 
 @intrinsic

@@ -10,7 +10,17 @@ from scipy import sparse
 
 from vrmle._input.matrix import tiles
 from vrmle._parallel import progress
-from vrmle._simd import kernel
+from vrmle._simd import AHEAD, kernel, prefetch_entries
+
+
+@kernel
+def _group(bin_of_cell: np.ndarray, n_bins: int) -> tuple[np.ndarray, np.ndarray]:
+    """A stable counting sort: where each bin starts, and the cells in order of their bins."""
+    starts, cells = np.cumsum(np.bincount(bin_of_cell, minlength=n_bins + 1)), np.empty(len(bin_of_cell), np.intp)
+    for cell in range(len(bin_of_cell) - 1, -1, -1):
+        starts[bin_of_cell[cell]] -= 1
+        cells[starts[bin_of_cell[cell]]] = cell
+    return starts, cells
 
 
 @kernel
@@ -26,20 +36,18 @@ def _sum_rows(
     cell_totals: np.ndarray,
 ) -> None:
     n_bins = len(out_indptr) - 1
-    head, link = np.full(n_bins, -1), np.full(len(bin_of_cell), -1)
-    for cell in range(len(bin_of_cell) - 1, -1, -1):
-        link[cell], head[bin_of_cell[cell]] = head[bin_of_cell[cell]], cell
+    starts, cells = _group(bin_of_cell, n_bins)
+    firsts, stops = indptr[cells], indptr[cells + 1]
     sums, filled = np.zeros(n_genes), 0
     for b in range(n_bins):
-        cell = head[b]
-        while cell >= 0:
+        for k in range(starts[b], starts[b + 1]):
+            prefetch_entries(indices, data, firsts[min(k + AHEAD, len(cells) - 1)])
             total = 0.0
-            for p in range(np.uintp(indptr[cell]), np.uintp(indptr[cell + 1])):
+            for p in range(np.uintp(firsts[k]), np.uintp(stops[k])):
                 sums[np.uintp(indices[p])] += data[p]
                 total += data[p]
-            cell_totals[cell] += total
-            cell = link[cell]
-        if head[b] >= 0:
+            cell_totals[cells[k]] += total
+        if starts[b] < starts[b + 1]:
             for gene in range(n_genes):  # written always and kept if non-zero: no branch to mispredict
                 out_indices[np.uintp(filled)], out_data[np.uintp(filled)] = gene, sums[gene]
                 filled += sums[gene] != 0
