@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -77,6 +78,7 @@ def against_the_paper(n_baseline: int = 3) -> None:
     genes = [data.X @ [1, 1.2, -1] + data.u * rng.uniform(0.5, 2) + rng.normal(0, 0.8, 1600) for _ in range(300)]
     grid = np.column_stack(np.divmod(np.arange(1600), 40)).astype(float)
     spots = ad.AnnData(np.transpose(genes), obsm={"spatial": grid}, obsp={"spatial_connectivities": data.adjacency})
+    warnings.filterwarnings("ignore", "These values have no library size")  # the paper's lattice has no depth
     fast = race({"vrmle": lambda: vr.tl.screen(spots, response="identity")})["vrmle"] / len(genes)
     dense = data.adjacency.toarray()
     shared = data.X, np.diag(dense.sum(axis=1)) - dense, linalg.null_space(np.ones((1, 1600)))

@@ -70,6 +70,20 @@ def test_samples_and_covariates(two_samples, tmp_path, out):
     assert len(pd.read_csv(out / "results_per_sample.csv")) == 80
 
 
+@pytest.mark.parametrize("binned", [True, False])
+def test_normalised_values_take_their_library_size(cells, tmp_path, out, capsys, binned):
+    cells.obs["totals"] = np.asarray(cells.X.sum(axis=1)).ravel()
+    cells.X = cells.X.log1p()
+    cells.write_h5ad(path := tmp_path / "logged.h5ad")
+    command = ["screen", path, "-o", out, "--overwrite", "--top", 0, "--response", "identity"]
+    command += [] if binned else ["--no-binning"]
+    assert run(*command) == 0
+    assert "--library-size" in capsys.readouterr().out
+    assert run(*command, "--library-size", "totals") == 0
+    assert "Warning" not in capsys.readouterr().out
+    assert ad.read_h5ad(out / "bins.h5ad").obs["library_size"].sum() == cells.obs["totals"].sum()
+
+
 def test_spots_and_bins_are_taken_as_they_are(cells, bins, source, tmp_path):
     bins.write_h5ad(tmp_path / "bins.h5ad")
     for units, path, flags in ((cells, source, ["--no-binning"]), (bins, tmp_path / "bins.h5ad", [])):

@@ -8,6 +8,7 @@ import anndata as ad
 import pandas as pd
 
 from vrmle import _storage, datasets, get, io, pl, pp, tl
+from vrmle._input.fields import read_depth
 from vrmle._input.layout import read_layout
 from vrmle._outputs import file_name, staged, write_figure, write_table
 from vrmle._studies import figures, simulation, tissue
@@ -53,6 +54,7 @@ def screen(
     extra: list[str] | None = None,
     composition: str | None = None,
     response: str = "log1p",
+    library_size: str | None = None,
     top: int = 8,
 ) -> None:
     with staged(output, _SCREEN_FILES + _SCREEN_FIGURES, overwrite) as folder:
@@ -63,6 +65,8 @@ def screen(
                     raise ValueError(f"--bin-size has no effect, since {reason}. Leave it out.")
                 bins = cells.to_memory()
                 bins.obs, bins.var = _storage.portable(bins.obs), _storage.portable(bins.var)
+                if library_size is not None:
+                    bins.obs[_storage.LIBRARY_SIZE] = read_depth(cells.obs, library_size)
             else:
                 bins = pp.bin_cells(
                     cells,
@@ -71,6 +75,7 @@ def screen(
                     library_key=library_key,
                     layer=layer,
                     spatial_key=spatial_key,
+                    library_size=library_size,
                     normalized=response == "identity",
                 )
                 layer, library_key, spatial_key = None, None, "spatial"

@@ -20,10 +20,8 @@ _FLAGS = {
     r"normalized=True|response='identity'": "--response identity",
     r"\blibrary_key=": "--sample-key ",
     r"\b(layer|prefix|extra|composition)=": r"--\1 ",
-    r"\bspatial_key=": "--spatial-key ",
+    r"\b(spatial|library|n)_(key|size|bins|jobs)=": r"--\1-\2 ",
     r"\bbin_size\b=?": "--bin-size ",
-    r"\bn_bins=": "--n-bins ",
-    r"\bn_jobs=": "--n-jobs ",
     r" +([.,;](?!\w)| )": r"\1",
 }
 
@@ -70,6 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--extra", "--covariates", nargs="+", action="extend", metavar="COLUMN", help="obs columns to adjust for")
     add("--composition", metavar="COLUMN", help="obs column of cell types to adjust for")
     add("--response", choices=RESPONSES, default="log1p", help="'identity' takes normalised values")
+    add("--library-size", metavar="COLUMN", help="obs column of raw total counts (default: the sum over genes)")
     add("--top", type=_count, default=8, metavar="N", help="genes to draw (default: 8)")
 
     command("demo", _commands.demo, "Screen the bundled simulated tissue.")

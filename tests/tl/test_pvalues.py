@@ -69,6 +69,12 @@ def test_normalised_values(null_cells):
     assert_calibrated(screen_cells(null_cells, 25, binning=binning, response="identity")["pval"])
 
 
+def test_normalised_values_without_their_depth_get_a_warning(cells):
+    cells.X = cells.X.log1p()
+    with pytest.warns(UserWarning, match="cannot allow for depth.*library_size="):
+        screen_cells(cells, 50, binning={"normalized": True}, response="identity")
+
+
 @pytest.mark.parametrize(("name", "share"), [("brain", 0.98), ("crop", 0.85)])
 def test_power_on_real_genes(real, name, share):
     table = screen_cells(real(name), 50)

@@ -158,7 +158,7 @@ def read_problem(
     if counts and bins.n_vars == 1 and np.array_equal(matrix.toarray()[:, 0], np.asarray(design.library)):
         warnings.warn(
             "The library size is the count of this one gene, so depth explains all of it. Keep the whole panel and "
-            "name the gene with genes=, or pass the cells' totals with bin_cells(library_size=).",
+            "name the gene with genes=, or name the column of the cells' totals with library_size= when you bin.",
             stacklevel=3,
         )
     return Problem(matrix, np.arange(bins.n_obs), layout, design, current_graph(bins, layout, update), response, layer)

@@ -47,7 +47,8 @@ def screen(
         What the model is fitted to. ``"log1p"`` is the paper's: log1p of the mean count a cell, standardised.
         ``"rate"`` is the count over the library size, standardised, and weighted by library size. Both get the
         same count-aware p-value. ``"identity"`` takes values that you have normalised as they are, and applies
-        the same score test to their regression residuals.
+        the same score test to their regression residuals. It warns if there is no ``obs["library_size"]``, without
+        which it cannot allow for depth.
     extra, composition
         Covariates to adjust for, as in :func:`vrmle.pp.covariates`. They stay in force for later calls.
     layer
@@ -93,6 +94,13 @@ def screen(
         spatial_key=spatial_key,
         recipe=changed_recipe(bins, extra, composition),
     )
+    if problem.design.library is None:
+        warnings.warn(
+            "These values have no library size, so the test cannot allow for depth. Normalised values still follow "
+            "depth, and most genes may be called falsely. Name the cells' column of raw total counts with "
+            "library_size= when you bin. For unbinned data, store the totals in obs['library_size'].",
+            stacklevel=2,
+        )
     names, layout = pd.Index(bins.var_names[columns], dtype=object).rename(None), problem.layout
     alone = layout.members if per_sample and len(layout.members) > 1 else []
     samples = []
