@@ -1,7 +1,9 @@
 """A real cluster of two processes, on loopback."""
 
 import os
+import sys
 
+import dask
 import numpy as np
 import pytest
 from builders import assert_same_results, screen_cells
@@ -16,7 +18,9 @@ from vrmle.tl._dask import take_columns
 @pytest.fixture(scope="module")
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
+    # Dask drops a worker's idle copy of a result, by default every two seconds.
+    eager = dask.config.set({"distributed.scheduler.active-memory-manager.interval": "2ms"})
+    with eager, LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
         yield client
 
 
@@ -41,6 +45,7 @@ def test_results_are_the_same_and_each_worker_factors_once(client, panel, monkey
     assert_same_results(screen_cells(panel, client=client), screen_cells(panel))
     groups = list(client.run(lambda dask_worker: dask_worker.factored).values())
     assert any(groups) and all(len(own) == len(set(own)) for own in groups)
+    assert not any(client.run(lambda: len(sys.modules["vrmle.tl._dask"]._engines)).values())
 
 
 def test_a_worker_dies_mid_run(client, panel, tmp_path):

@@ -1,6 +1,7 @@
 """Spread a screen's genes over a Dask cluster."""
 
 import pickle
+import threading
 import uuid
 import warnings
 from collections.abc import Callable
@@ -19,6 +20,11 @@ from vrmle.tl._engine import Engine
 _TASK_ENTRIES = 12_000_000
 #: The share of a worker's memory limit that the factors may take. Dask starts to spill at 0.6.
 _FACTOR_SHARE = 0.4
+
+#: A worker's engines, one for each screen under way. Were they results of tasks, Dask would drop idle copies, and
+#: their factors would have to be made again.
+_engines: dict[str, Engine] = {}
+_lock = threading.Lock()
 
 
 @kernel
@@ -41,7 +47,13 @@ def take_columns(matrix: sparse.csr_matrix, genes: np.ndarray) -> sparse.csr_mat
     return span if end - first == len(genes) else span[:, genes - first].sorted_indices()
 
 
-def _task(engine: Engine, columns: sparse.csr_matrix, n_jobs: int) -> pd.DataFrame:
+def _release(token: str) -> None:
+    _engines.pop(token, None)
+
+
+def _task(token: str, pickled: bytes, columns: sparse.csr_matrix, n_jobs: int) -> pd.DataFrame:
+    with _lock:
+        engine = _engines[token] = _engines.get(token) or pickle.loads(pickled)
     with threads(n_jobs) as mapper:
         return engine.run(columns, np.arange(columns.shape[1]), mapper, count_threads(n_jobs))
 
@@ -76,13 +88,13 @@ def run_on_cluster(
             warnings.filterwarnings("ignore", "Sending large graph")
             return client.submit(function, *args, key=key)
 
-    shared = submit(pickle.loads, pickle.dumps(engine), key=f"vrmle-engine-{token}")
+    shared = submit(bytes, pickle.dumps(engine), key=f"vrmle-engine-{token}")
     try:
         while len(tables) < len(chunks):
             sent = len(tables) + len(running)
             if sent < len(chunks) and len(running) < 2 * slots:
                 columns = take_columns(matrix, chunks[sent])
-                future = submit(_task, shared, columns, n_jobs, key=f"vrmle-genes-{token}-{sent}")
+                future = submit(_task, token, shared, columns, n_jobs, key=f"vrmle-genes-{token}-{sent}")
                 running[future] = sent
                 finished.add(future)
                 continue
@@ -93,4 +105,5 @@ def run_on_cluster(
             slots = max(slots, sum(client.nthreads().values()))  # queued jobs may have started since
     finally:
         client.cancel([shared, *running])
+        client.run(_release, token, on_error="ignore")
     return pd.concat([tables[index] for index in range(len(chunks))], ignore_index=True)
