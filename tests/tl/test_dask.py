@@ -1,4 +1,4 @@
-"""A real cluster of two processes, on loopback."""
+"""Real clusters, on loopback."""
 
 import os
 import sys
@@ -13,14 +13,16 @@ from scipy import sparse
 import vrmle as vr
 from vrmle._icar import solver
 from vrmle.tl._dask import take_columns
+from vrmle.tl._engine import Engine
+
+LOOPBACK = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
 
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     # Dask drops a worker's idle copy of a result, by default every two seconds.
     eager = dask.config.set({"distributed.scheduler.active-memory-manager.interval": "2ms"})
-    with eager, LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
+    with eager, LocalCluster(n_workers=2, **LOOPBACK) as cluster, Client(cluster) as client:
         yield client
 
 
@@ -48,10 +50,24 @@ def test_results_are_the_same_and_each_worker_factors_once(client, panel, monkey
     assert not any(client.run(lambda: len(sys.modules["vrmle.tl._dask"]._engines)).values())
 
 
+def test_the_smallest_of_many_workers_decides_whether_factors_are_kept(bins, monkeypatch):
+    kept, run = [], Engine.run
+    monkeypatch.setattr(solver, "FACTOR_BYTES", 1)
+    monkeypatch.setattr(
+        Engine, "run", lambda engine, *args: kept.append(engine.solver.keeps_factors) or run(engine, *args)
+    )
+    with (
+        LocalCluster(n_workers=6, processes=False, protocol="tcp://", **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        *_, last = cluster.scheduler.workers.values()  # Dask describes only the first five unless asked
+        last.memory_limit = 1000
+        vr.tl.screen(bins, client=client)
+    assert kept and not any(kept)
+
+
 def test_a_worker_dies_mid_run(client, panel, tmp_path):
     def doom(mark):
-        from vrmle.tl._engine import Engine
-
         run, calls = Engine.run, []
 
         def run_or_die(*args):

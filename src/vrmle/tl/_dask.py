@@ -73,7 +73,8 @@ def run_on_cluster(
     """
     from distributed import as_completed
 
-    limits = [worker["memory_limit"] or 0 for worker in client.scheduler_info().get("workers", {}).values()]
+    workers = client.scheduler_info(n_workers=-1).get("workers", {})  # by default it stops at five
+    limits = [worker["memory_limit"] or 0 for worker in workers.values()]
     engine.solver.keeps_factors |= engine.solver.factor_bytes <= _FACTOR_SHARE * min(limits, default=0)
     slots = max(2, sum(client.nthreads().values()))
     blocks = min(len(genes) / (4 * slots), _TASK_ENTRIES * matrix.shape[1] / max(matrix.nnz, 1)) // LANES
