@@ -10,7 +10,7 @@ from scipy import sparse
 from tissues import load
 
 import vrmle as vr
-from vrmle._stats.nulls import NULLS, draw_null
+from vrmle._core.stats.nulls import NULLS, draw_null
 
 SETTINGS: list[tuple[str, dict[str, Any]]] = [
     *((name, {"bin_size": size}) for name in ("brain", "thin brain", "crop", "tiles") for size in (25, 50, 150)),

@@ -11,10 +11,10 @@ from matplotlib import pyplot
 from timing import in_new_process, race, seconds
 
 import vrmle as vr
-from vrmle._parallel import threads
-from vrmle._storage import Update
-from vrmle.tl._engine import Engine
-from vrmle.tl._problem import read_problem
+from vrmle._data.storage import Update
+from vrmle._run.engine import Engine
+from vrmle._run.problem import read_problem
+from vrmle._run.threads import threads
 
 matplotlib.use("Agg")
 

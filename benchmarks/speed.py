@@ -17,9 +17,9 @@ from timing import cells_to_table, in_new_process, race, seconds
 from tissues import load
 
 import vrmle as vr
-from vrmle._blocks import as_block
-from vrmle._icar.graph import Graph
-from vrmle._simd import GROUP, LANES
+from vrmle._core.icar.graph import Graph
+from vrmle._core.linalg.blocks import as_block
+from vrmle._core.linalg.simd import GROUP, LANES
 
 RACERS = {"vrmle": cells_to_table, "squidpy": squidpy_moran, "scBSP": scbsp_pvalues, "FlashS": flashs_effects}
 

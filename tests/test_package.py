@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import vrmle as vr
-from vrmle import cli
+from vrmle.cli import _main as cli
 
 SOURCE = Path(vr.__file__).parent
 
@@ -69,23 +69,28 @@ def imports():
     }
 
 
-def test_data_flows_one_way():
-    graph, flow = imports(), ["io", "datasets", "pp", "tl", "get", "pl", "_studies", "_commands", "cli", "__main__"]
+FLOORS = ["_core", "_data", "_run", "io", "datasets", "pp", "tl", "get", "pl", "export", "cli", "__main__"]
 
-    def stage(module):
-        part = module.partition(".")[2].partition(".")[0]
-        return flow.index(part) if module.startswith("vrmle.") and part in flow else -1
 
+def floor(module):
+    return FLOORS.index(module.split(".")[1]) if module.startswith("vrmle.") else -1
+
+
+def test_imports_run_one_way_and_every_module_has_a_floor():
+    graph = imports()
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
-    assert not [(a, b) for a in graph if a != "vrmle" for b in graph[a] if stage(b) > stage(a)]
+    assert not [(a, b) for a in graph if a != "vrmle" for b in graph[a] if floor(b) > floor(a)]
 
 
 def test_the_numerics_see_arrays_only():
-    graph = imports()
-    reached = {name for name in graph if re.match(r"vrmle\._(icar|stats|sparse)", name)}
-    while more := set().union(*(graph.get(name, ()) for name in reached)) - reached:
-        reached |= more
-    assert not {name.partition(".")[0] for name in reached} & {"anndata", "matplotlib"}
+    used = {name for module, names in imports().items() if module.startswith("vrmle._core") for name in names}
+    assert not {name.partition(".")[0] for name in used} & {"anndata", "matplotlib"}
+
+
+def test_the_tests_mirror_the_source():
+    tests = Path(__file__).parent
+    folders = {path.parent.relative_to(tests).as_posix() for path in tests.glob("*/**/test_*.py")}
+    assert folders <= {path.relative_to(SOURCE).as_posix().lstrip("_") for path in SOURCE.rglob("*")}
 
 
 def test_every_import_is_declared():

@@ -4,9 +4,9 @@ from builders import random_problem
 from numpy.testing import assert_allclose
 
 import vrmle as vr
-from vrmle._icar.graph import Graph
-from vrmle._icar.holdout import hold_out, predictor
-from vrmle._icar.methods import METHODS
+from vrmle._core.icar.graph import Graph
+from vrmle._core.icar.holdout import hold_out, predictor
+from vrmle._core.icar.methods import METHODS
 
 
 @pytest.mark.parametrize("method", METHODS)

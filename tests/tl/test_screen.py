@@ -10,7 +10,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info
 
 import vrmle as vr
-from vrmle._icar import solver
+from vrmle._core.icar import solver
 
 
 def assert_matches_dense(bins, response):

@@ -7,7 +7,7 @@ from builders import assert_same_results, with_genes
 from numpy.testing import assert_allclose
 
 import vrmle as vr
-from vrmle._icar import methods, solver
+from vrmle._core.icar import methods, solver
 
 PARTS = ("observed", "fixed", "random", "random_sd", "fitted")
 

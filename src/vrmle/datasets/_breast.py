@@ -5,7 +5,7 @@ from pathlib import Path
 
 from anndata import AnnData
 
-from vrmle._log import logger
+from vrmle._core.log import logger
 from vrmle.io import read_xenium
 
 _PREFIX = "Xenium_FFPE_Human_Breast_Cancer_Rep1_"

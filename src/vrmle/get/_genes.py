@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle import _storage
-from vrmle._design import whitening
-from vrmle._stats.moran import morans_i
-from vrmle.tl._refit import fitted_entry, refit, stored_problem, surfaces_of
+from vrmle._core.linalg.design import whitening
+from vrmle._core.stats.moran import morans_i
+from vrmle._data import storage
+from vrmle._run.refit import fitted_entry, refit, stored_problem, surfaces_of
 
 
 def surface(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFrame:
@@ -58,7 +58,7 @@ def coefficients(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFram
     """
     entry = fitted_entry(bins, [gene], key)
     if "beta" in entry and gene in entry["beta"].index:
-        names = [_storage.original_name(name) for name in entry["beta"]]
+        names = [storage.original_name(name) for name in entry["beta"]]
         beta, errors = entry["beta"].loc[gene].to_numpy(), entry["beta_se"].loc[gene].to_numpy()
     else:
         fits, problem = refit(bins, [gene], entry)

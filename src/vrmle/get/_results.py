@@ -3,8 +3,8 @@
 import pandas as pd
 from anndata import AnnData
 
-from vrmle import _storage
-from vrmle._input.fields import check_anndata
+from vrmle._data import storage
+from vrmle._data.fields import check_anndata
 
 _FIRST = ("sample", "rank", "score", "pval", "neg_log10_pval", "pval_adj", "n_samples_significant", "spatial_scale")
 
@@ -34,7 +34,7 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
     [1.0, 2.0, 3.0]
     """
     check_anndata(bins)
-    entry = _storage.read_results(bins, key)
+    entry = storage.read_results(bins, key)
     table = entry["results"].sort_index().sort_values("lr_stat", ascending=False, kind="stable")
     if "rank" in table:
         table = table.sort_values("rank", kind="stable")

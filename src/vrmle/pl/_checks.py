@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
-from vrmle import _storage
-from vrmle._icar.holdout import METRICS
-from vrmle._icar.maximise import DROP
+from vrmle._core.icar.holdout import METRICS
+from vrmle._core.icar.maximise import DROP
+from vrmle._data import storage
+from vrmle._run.refit import fitted_entry, profile
 from vrmle.pl._axes import BLUE, GREEN, GREY, ORANGE, chart, literal, make_axes
-from vrmle.tl._refit import fitted_entry, profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def _stored(adata: AnnData, key: str, name: str, step: str) -> dict[str, Any]:
-    entry = _storage.read_entry(adata, _storage.prefixed(key, name))
+    entry = storage.read_entry(adata, storage.prefixed(key, name))
     if not entry:
-        raise KeyError(f"There is nothing in uns[{_storage.prefixed(key, name)!r}]. Run vrmle.tl.{step} first.")
+        raise KeyError(f"There is nothing in uns[{storage.prefixed(key, name)!r}]. Run vrmle.tl.{step} first.")
     return entry
 
 

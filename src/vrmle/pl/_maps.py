@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vrmle._input.layout import Layout
+from vrmle._core.geometry.layout import Layout
 from vrmle.pl._axes import literal, make_axes
 
 if TYPE_CHECKING:

@@ -7,14 +7,14 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from vrmle import _storage
-from vrmle._input.counts import check_counts
-from vrmle._input.fields import check_gene_names, in_memory, read_coordinates, read_depth, read_samples
-from vrmle._input.matrix import pick_matrix
-from vrmle._input.spatialdata import read_cells
-from vrmle.pp._annotations import carry_annotations
-from vrmle.pp._grid import Grid, lay_grid
-from vrmle.pp._sums import sum_cells
+from vrmle._core.geometry.grid import Grid, lay_grid
+from vrmle._data import storage
+from vrmle._data.annotations import carry_annotations
+from vrmle._data.counts import check_counts
+from vrmle._data.fields import check_gene_names, in_memory, read_coordinates, read_depth, read_samples
+from vrmle._data.matrix import pick_matrix
+from vrmle._data.spatialdata import read_cells
+from vrmle._run.sums import sum_cells
 
 
 def bin_cells(
@@ -90,42 +90,42 @@ def bin_cells(
         cell_totals = np.ones(cells.n_obs)
     cell_library = cell_totals if given_library is None else given_library
 
-    own: dict[str, Any] = {_storage.N_CELLS: n_cells}
+    own: dict[str, Any] = {storage.N_CELLS: n_cells}
     if given_library is not None or not normalized:
-        own[_storage.LIBRARY_SIZE] = np.bincount(grid.bin_of_cell, cell_library)
-    own |= dict(zip(_storage.GRID_COLUMNS, grid.index.T, strict=True))
+        own[storage.LIBRARY_SIZE] = np.bincount(grid.bin_of_cell, cell_library)
+    own |= dict(zip(storage.GRID_COLUMNS, grid.index.T, strict=True))
     prefixes = [""] if library_key is None else [f"{name}_" for name in sample_names]
     places = zip(grid.sample.tolist(), *grid.index.T.tolist(), strict=True)
     names = pd.Index([f"{prefixes[s]}r{row}c{column}" for s, column, row in places], dtype=object)
-    others = obs.drop(columns=[name for name in (*own, _storage.LIBRARY_SIZE, library_key) if name in obs])
+    others = obs.drop(columns=[name for name in (*own, storage.LIBRARY_SIZE, library_key) if name in obs])
     carried, shares = carry_annotations(others, grid.bin_of_cell, cell_library, names)
-    sample_column = library_key and _storage.safe_key(library_key)
+    sample_column = library_key and storage.safe_key(library_key)
     if sample_column:
         own[sample_column] = pd.Categorical.from_codes(grid.sample, pd.Index(sample_names, dtype=object))
 
     bins = AnnData(
         sums,
         obs=pd.DataFrame(own | carried, index=names),
-        var=_storage.portable(_without_results(cells)),
+        var=storage.portable(_without_results(cells)),
         obsm={"spatial": grid.centres} | shares,
         uns={"spatial": _squidpy_scales(grid, sample_names)},
     )
     placement = {"samples": sample_names, "library_key": library_key, "origin": grid.origin, "pitch": grid.pitch}
     setup: dict[str, Any] = {"shape": shape, "library_key": sample_column, "normalized": bool(normalized)}
     setup["grid"] = placement | {"n_bins": n_bins, "spatial_key": spatial_key}
-    _storage.Update(setup=setup).apply(bins)
+    storage.Update(setup=setup).apply(bins)
     return bins
 
 
 def _without_results(cells: AnnData) -> pd.DataFrame:
     """Results of a screen of the cells themselves must not pass for the bins'."""
-    stale = [_storage.prefixed(_storage.RESULTS, name) for name in _storage.VAR_COLUMNS]
+    stale = [storage.prefixed(storage.RESULTS, name) for name in storage.VAR_COLUMNS]
     return in_memory(cells.var).drop(columns=stale, errors="ignore")
 
 
 def _squidpy_scales(grid: Grid, sample_names: list[str]) -> dict[str, Any]:
     """What ``squidpy.pl.spatial_scatter`` needs to draw bins at their true size."""
     return {
-        _storage.safe_key(name): {"scalefactors": {"spot_diameter_fullres": float(size), "tissue_hires_scalef": 1.0}}
+        storage.safe_key(name): {"scalefactors": {"spot_diameter_fullres": float(size), "tissue_hires_scalef": 1.0}}
         for name, size in zip(sample_names, grid.pitch[:, 0], strict=True)
     }

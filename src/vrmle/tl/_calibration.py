@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle import _storage
-from vrmle._blocks import split
-from vrmle._input.counts import check_counts
-from vrmle._input.fields import as_names, in_memory
-from vrmle._input.layout import read_layout
-from vrmle._input.matrix import load_csr, pick_matrix
-from vrmle._log import quiet
-from vrmle._parallel import Mapper, progress, threads
-from vrmle._simd import LANES
-from vrmle._stats.nulls import NULLS, draw_null
+from vrmle._core.linalg.blocks import split
+from vrmle._core.linalg.simd import LANES
+from vrmle._core.log import quiet
+from vrmle._core.mapper import Mapper
+from vrmle._core.stats.nulls import NULLS, draw_null
+from vrmle._data import storage
+from vrmle._data.counts import check_counts
+from vrmle._data.fields import as_names, in_memory
+from vrmle._data.layout import read_layout
+from vrmle._data.matrix import load_csr, pick_matrix
+from vrmle._run.problem import changed_recipe, read_problem
+from vrmle._run.threads import progress, threads
 from vrmle.pp import bin_cells
-from vrmle.tl._problem import changed_recipe, read_problem
 
 #: A gene with fewer counts than this is too often left untested to be worth simulating.
 _LEAST_COUNTS = 3
@@ -78,7 +79,7 @@ def calibration(
     ['shuffled', 'poisson', 'overdispersed']
     """
     layout, rng = read_layout(cells, library_key, spatial_key), np.random.default_rng(rng)
-    _storage.check_key(key_added)
+    storage.check_key(key_added)
     if layout.shape != "points":
         raise ValueError("These are bins, and the nulls are made from cells. Pass the cells, with bin_size=.")
     if not binned and bin_size is not None:
@@ -92,25 +93,25 @@ def calibration(
     if len(expressed) < 2:
         raise ValueError(f"Fewer than two genes have {_LEAST_COUNTS} counts. Pass the whole panel.")
 
-    recipe = changed_recipe(cells, extra, composition) or _storage.read_setup(cells).get("design", {})
+    recipe = changed_recipe(cells, extra, composition) or storage.read_setup(cells).get("design", {})
     wanted = as_names([*recipe.get("extra", []), recipe.get("composition", ""), layout.library_key or ""])
-    obs = _storage.portable(in_memory(cells.obs).filter(wanted)).reset_index(drop=True).rename(index=str)
+    obs = storage.portable(in_memory(cells.obs).filter(wanted)).reset_index(drop=True).rename(index=str)
 
     def units(matrix: Any, depth: np.ndarray, moved: np.ndarray) -> AnnData:
         # A shuffled cell takes its annotations along. Spots keep the user's graph, which belongs to the positions.
-        drawn = AnnData(matrix[moved], obs.iloc[moved].assign(**{_storage.LIBRARY_SIZE: depth[moved]}))
+        drawn = AnnData(matrix[moved], obs.iloc[moved].assign(**{storage.LIBRARY_SIZE: depth[moved]}))
         drawn.obsm["spatial"] = layout.xy
         if binned:
             library_key = layout.library_key
-            return bin_cells(drawn, bin_size, shape=shape, library_key=library_key, library_size=_storage.LIBRARY_SIZE)
+            return bin_cells(drawn, bin_size, shape=shape, library_key=library_key, library_size=storage.LIBRARY_SIZE)
         if recipe.get("composition") in cells.obsm:
             drawn.obsm[recipe["composition"]] = load_csr(cells.obsm[recipe["composition"]])[moved]
-        if _storage.GRAPH in cells.obsp:
-            drawn.obsp[_storage.GRAPH] = cells.obsp[_storage.GRAPH]
+        if storage.GRAPH in cells.obsp:
+            drawn.obsp[storage.GRAPH] = cells.obsp[storage.GRAPH]
         return drawn
 
     if binned and bin_size is None:
-        bin_size = _storage.read_setup(units(counts[:, :1], library, np.arange(len(library))))["grid"]["pitch"][0, 0]
+        bin_size = storage.read_setup(units(counts[:, :1], library, np.arange(len(library))))["grid"]["pitch"][0, 0]
     pvalues: dict[str, np.ndarray] = {}
     with threads(n_jobs) as mapper, progress(len(NULLS) * n_genes, "Calibrating") as bar, quiet():
         for null in NULLS:
@@ -129,7 +130,7 @@ def calibration(
     for level in (0.05, 0.01, 0.001):
         table[f"fpr_{level}"] = [(values < level).mean() for values in pvalues.values()]
     entry = {"rates": table, "pvalues": pvalues, "bin_size": bin_size}
-    _storage.Update(uns={_storage.prefixed(key_added, "calibration"): entry}).apply(cells)
+    storage.Update(uns={storage.prefixed(key_added, "calibration"): entry}).apply(cells)
     return table
 
 
@@ -139,7 +140,7 @@ def _pvalues(units: AnnData, recipe: dict[str, Any], library_key: str | None, ma
         warnings.filterwarnings("ignore", "Dropped redundant covariates")  # the screen itself says so
         problem = read_problem(
             units,
-            _storage.Update(),
+            storage.Update(),
             response="rate",
             layer=None,
             library_key=library_key,

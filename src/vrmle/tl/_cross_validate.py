@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle import _storage
-from vrmle._icar.holdout import METRICS, errors, hold_out, predictor
-from vrmle._icar.methods import check_method
-from vrmle._input.fields import Genes, check_anndata, find_genes
-from vrmle._input.layout import Layout
-from vrmle._parallel import progress, threads
-from vrmle.tl._problem import Problem, read_problem
-from vrmle.tl._surfaces import observed
+from vrmle._core.geometry.layout import Layout
+from vrmle._core.icar.holdout import METRICS, errors, hold_out, predictor
+from vrmle._core.icar.methods import check_method
+from vrmle._data import storage
+from vrmle._data.fields import Genes, check_anndata, find_genes
+from vrmle._run.fits import observed
+from vrmle._run.problem import Problem, read_problem
+from vrmle._run.threads import progress, threads
 
 _BLOCK_SIDE = 5  # bins, unless block_size is given
 
@@ -75,14 +75,14 @@ def cross_validate(
     True
     """
     check_anndata(bins)
-    _storage.check_key(key_added)
+    storage.check_key(key_added)
     check_method(method, bins.n_obs)
     if not 0 < test_size < 1 or not (isinstance(n_repeats, Integral) and n_repeats > 0):
         raise ValueError(
             f"test_size={test_size!r} with n_repeats={n_repeats!r} is not allowed. "
             "Pass a share between 0 and 1, and a positive integer."
         )
-    columns, update, rng = find_genes(bins, genes), _storage.Update(), np.random.default_rng(rng)
+    columns, update, rng = find_genes(bins, genes), storage.Update(), np.random.default_rng(rng)
     problem = read_problem(
         bins, update, response=response, layer=layer, library_key=library_key, spatial_key=spatial_key
     )
@@ -99,7 +99,7 @@ def cross_validate(
             bar.update()
     splits = pd.DataFrame(rows)
     settings = problem.settings(method, {}) | {"split": split, "test_size": float(test_size), "block_size": block_size}
-    update.uns[_storage.prefixed(key_added, "cross_validation")] = {"splits": splits, "settings": settings}
+    update.uns[storage.prefixed(key_added, "cross_validation")] = {"splits": splits, "settings": settings}
     update.apply(bins)
     grouped = splits.groupby(["gene", "model"], sort=False)[list(METRICS)]
     summary = grouped.mean().join(grouped.std().add_suffix("_sd"))

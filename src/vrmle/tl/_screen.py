@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle import _storage
-from vrmle._input.fields import Genes, check_anndata, find_genes
-from vrmle._parallel import count_threads, progress, threads
-from vrmle.tl._dask import run_on_cluster
-from vrmle.tl._engine import Engine
-from vrmle.tl._problem import Problem, changed_recipe, read_problem
-from vrmle.tl._record import record
+from vrmle._data import storage
+from vrmle._data.fields import Genes, check_anndata, find_genes
+from vrmle._data.results import record
+from vrmle._run.dask import run_on_cluster
+from vrmle._run.engine import Engine
+from vrmle._run.problem import Problem, changed_recipe, read_problem
+from vrmle._run.threads import count_threads, progress, threads
 
 
 def screen(
@@ -80,11 +80,11 @@ def screen(
     True
     """
     check_anndata(bins)
-    _storage.check_key(key_added)
+    storage.check_key(key_added)
     count_threads(n_jobs)
     if client is not None and not hasattr(client, "nthreads"):
         raise TypeError(f"client= needs a dask.distributed.Client, not {type(client).__name__}. Use Client(cluster).")
-    columns, update = np.sort(find_genes(bins, genes)), _storage.Update()
+    columns, update = np.sort(find_genes(bins, genes)), storage.Update()
     problem = read_problem(
         bins,
         update,

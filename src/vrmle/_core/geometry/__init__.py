@@ -1,0 +1,1 @@
+"""Where units lie: grids, layouts and the edges between neighbours."""

@@ -1,0 +1,120 @@
+"""Which bin each cell falls in."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+from vrmle._core.geometry.layout import HEX_ROW, describe_extent, members
+from vrmle._core.icar.graph import check_size
+from vrmle._core.log import logger
+
+CELLS_PER_BIN = 10
+#: A cell on an edge belongs to the higher bin, even after a translation has rounded it to just below.
+_NUDGE = 1e-9
+#: With fewer cells than this, a single bin or scattered bins say nothing about the unit.
+_ENOUGH_CELLS = 50
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The non-empty bins, ordered by sample, row and column."""
+
+    bin_of_cell: np.ndarray
+    sample: np.ndarray
+    index: np.ndarray  # (column, row)
+    centres: np.ndarray
+    origin: np.ndarray  # by sample
+    pitch: np.ndarray  # by sample: the distance between columns and between rows
+
+
+def grid_index(xy: np.ndarray, origin: np.ndarray, pitch: np.ndarray, shape: str, n_bins: int | None) -> np.ndarray:
+    """The (column, row) of each position, given its sample's origin and pitch."""
+    steps = (xy - origin) / pitch + _NUDGE
+    if shape == "square":
+        index = np.floor(steps)
+        if n_bins is not None:  # the far edge of the bounding box belongs to the last bin
+            index[(index == n_bins) & (steps < n_bins + 2 * _NUDGE)] -= 1
+        return index.astype(np.int64)
+    # The nearest centre is in the row just above or just below.
+    rows = np.floor(steps[:, 1]) + np.array([[0], [1]])
+    x = steps[:, 0] - rows % 2 / 2
+    columns = np.floor(x + 0.5)
+    distance = (x - columns) ** 2 + (HEX_ROW * (steps[:, 1] - rows)) ** 2
+    return np.where(distance[1] < distance[0], [columns[1], rows[1]], [columns[0], rows[0]]).T.astype(np.int64)
+
+
+def _occupied(sample: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+    """Each cell's bin, the bins' flat keys, and the shape that the keys count through."""
+    shape = (int(sample.max()) + 1, int(index[:, 1].max()) + 2, int(index[:, 0].max()) + 2)
+    bin_of_cell, keys = pd.factorize(np.ravel_multi_index((sample, index[:, 1], index[:, 0]), shape), sort=True)
+    return bin_of_cell, keys, shape
+
+
+def _choose_size(shifted: np.ndarray, sample: np.ndarray, extent: np.ndarray, shape: str) -> float:
+    """Start from the bounding boxes, then correct for the part of them that is empty."""
+    size = float(np.sqrt(max(extent.prod(axis=1).sum(), extent.max() ** 2 / len(sample)) * CELLS_PER_BIN / len(sample)))
+    for _ in range(5):
+        index = grid_index(shifted, np.zeros(2), size * _aspect(shape), shape, None)
+        size *= np.sqrt(min(CELLS_PER_BIN, len(sample)) * len(_occupied(sample, index)[1]) / len(sample))
+    size = float(f"{size:.2g}")
+    logger.info(f"Chose bin_size={size:g}, for about {CELLS_PER_BIN} cells a bin.")
+    return size
+
+
+def _aspect(shape: str) -> np.ndarray:
+    return np.array([1, HEX_ROW if shape == "hex" else 1])
+
+
+def _check_request(bin_size: float | None, n_bins: int | None, shape: str) -> None:
+    if shape not in ("square", "hex"):
+        raise ValueError(f"Unknown shape {shape!r}. Choose 'square' or 'hex'.")
+    if bin_size is not None and n_bins is not None:
+        raise ValueError("Both bin_size and n_bins were given. Pass one of them, or neither.")
+    if bin_size is not None and not (isinstance(bin_size, Real) and 0 < bin_size < np.inf):
+        raise ValueError(f"bin_size={bin_size!r} is not allowed. Pass a positive length, in the coordinates' unit.")
+    if n_bins is not None and not (isinstance(n_bins, Integral) and n_bins > 1):
+        raise ValueError(f"n_bins={n_bins!r} is not allowed. Pass a whole number of bins a side, at least 2.")
+
+
+def lay_grid(xy: np.ndarray, sample: np.ndarray, bin_size: float | None, n_bins: int | None, shape: str) -> Grid:
+    """A grid for each sample, starting at its least x and y."""
+    _check_request(bin_size, n_bins, shape)
+    by_sample = [np.ascontiguousarray(xy[rows].T) for rows in members(sample)]
+    origin = np.array([points.min(axis=1) for points in by_sample])
+    extent = np.array([np.ptp(points, axis=1) for points in by_sample])
+    if extent.max() == 0 and bin_size is None:
+        raise ValueError("All cells have the same coordinates. Check what obsm holds, or pass spatial_key=.")
+    if n_bins is None:
+        size = bin_size or _choose_size(xy - origin[sample], sample, extent, shape)
+        pitch = np.tile(size * _aspect(shape), (len(origin), 1)).astype(np.float64)
+    else:
+        longest = np.where(extent.any(axis=1), extent.max(axis=1), extent.max())[:, None]
+        pitch = (longest * _aspect(shape) if shape == "hex" else np.where(extent > 0, extent, longest)) / n_bins
+
+    def wrong_size(found: str, change: str) -> ValueError:
+        return ValueError(
+            f"Bins of size {pitch[0, 0]:.4g} {found}. {describe_extent(xy)} (µm for Xenium). "
+            f"Pass a {change} bin_size in that unit, or none to have one chosen."
+        )
+
+    too_small = "are so small that hardly any has a neighbour", "larger"
+    if (extent / pitch).max() > 1e7:
+        raise wrong_size(*too_small)
+    index = grid_index(xy, origin[sample], pitch[sample], shape, n_bins)
+    bin_of_cell, keys, key_shape = _occupied(sample, index)
+    check_size(len(keys))
+    if len(xy) >= _ENOUGH_CELLS:
+        if len(keys) == len(origin):
+            raise wrong_size("are too few: the whole tissue falls in one", "smaller")
+        if (
+            len(keys) > len(xy) / 2
+            and (np.isin(keys + key_shape[2], keys).sum() + (np.diff(keys) == 1).sum()) < len(keys) / 50
+        ):
+            raise wrong_size(*too_small)
+
+    bin_sample, row, column = np.unravel_index(keys, key_shape)
+    index = np.column_stack([column, row])
+    steps = index + 0.5 if shape == "square" else np.column_stack([column + row % 2 / 2, row])
+    return Grid(bin_of_cell, bin_sample, index, origin[bin_sample] + steps * pitch[bin_sample], origin, pitch)

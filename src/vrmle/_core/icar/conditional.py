@@ -1,0 +1,102 @@
+"""The model at fixed variance ratios λ = σ²ₑ/σ²ᵤ, where everything is linear in the response."""
+
+import numpy as np
+
+from vrmle._core.icar.model import Model
+from vrmle._core.linalg.blocks import project
+from vrmle._core.linalg.cholesky import Cholesky
+from vrmle._core.linalg.simd import GROUP, LANES, aligned_zeros
+
+#: Stands in for λ = 0. Cholesky is indifferent to the scale of a row, so held-out units stay exact.
+NO_NOISE = 1e-40
+
+
+class _PieceMeans:
+    """The limit of ``(W + λR)⁻¹`` as λ → ∞, with the interface of a factorisation."""
+
+    def __init__(self, model: Model) -> None:
+        self._graph = model.graph
+        self._mean_weight = model.graph.piece_means(model.weights[:, None], np.ones(len(model.weights)))
+
+    def _apply(self, columns: np.ndarray) -> np.ndarray:
+        return self._graph.piece_means(columns, np.ones(len(columns))) / self._mean_weight
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self._apply(rhs.T).T, (GROUP, *rhs.shape))
+
+    def add_solutions(self, block: np.ndarray, mix: np.ndarray, out: np.ndarray) -> None:
+        out += self._apply(block) * mix.sum(axis=0)
+
+    def inverse_diagonal(self) -> np.ndarray:
+        return np.tile(1 / (self._mean_weight[:, 0] * self._graph.piece_size[self._graph.piece]), (GROUP, 1))
+
+
+class Conditional:
+    """A group of four ratios: all positive and finite, or all infinite. With ``A = W + λR``, ``K = W - WA⁻¹W``.
+
+    Blocks given to the methods hold weighted least-squares residuals, ``W(y - Xβ₀)``.
+    """
+
+    def __init__(self, model: Model, ratios: np.ndarray) -> None:
+        self.model, self.ratios = model, ratios
+        self._inverse: Cholesky | _PieceMeans
+        # K X̃ = gain · W · excess. This form of it has no cancellation at small λ.
+        if np.isinf(ratios).all():
+            self._inverse, self._gain = _PieceMeans(model), np.ones(GROUP)
+            excess = np.tile(model.slopes.T, (GROUP, 1, 1))
+        else:
+            self._inverse, self._gain = model.graph.factor(model.weights, ratios), ratios
+            excess = self._inverse.solve(model.rough_slopes)
+        information = excess @ (model.weights[:, None] * model.slopes)
+        self._root = np.linalg.inv(np.linalg.cholesky((information + information.mT) / 2))
+        self._contrasts = (self._root @ excess).reshape(-1, len(model.weights))
+
+    def log_determinants(self) -> np.ndarray:
+        """``log|A| + log|X̃'KX̃|``."""
+        assert isinstance(self._inverse, Cholesky)
+        slopes = -2 * np.log(np.diagonal(self._root, axis1=1, axis2=2)).sum(axis=1)
+        return self._inverse.log_determinant() + slopes + self._root.shape[1] * np.log(self.ratios)
+
+    def explained(self, block: np.ndarray) -> np.ndarray:
+        """How far the penalised residual sum of squares lies below that of least squares, (GROUP, LANES)."""
+        assert isinstance(self._inverse, Cholesky)
+        slopes = project(self._contrasts, block).reshape(GROUP, -1, LANES)
+        return self._inverse.inverse_forms(block) + self.ratios[:, None] * (slopes**2).sum(axis=1)
+
+    def penalised_squares(self, block: np.ndarray) -> np.ndarray:
+        """The penalised residual sum of squares of column k at ratio k.
+
+        Summing it at the posterior mean costs more than :meth:`explained`, but nothing cancels at small λ.
+        """
+        model, observed = self.model, self.model.weights > 0
+        fitted, slopes = aligned_zeros(len(block), LANES), np.zeros((model.slopes.shape[1], LANES))
+        self.add_means(block, np.eye(GROUP, LANES), fitted, slopes)
+        field = fitted[:, :GROUP] - model.slopes @ slopes[:, :GROUP]
+        weights = model.weights[observed, None]
+        misfit = (block[observed, :GROUP] - weights * fitted[observed, :GROUP]) ** 2 / weights
+        return misfit.sum(axis=0) + self.ratios * (field * model.graph.laplacian(field)).sum(axis=0)
+
+    def add_means(self, block: np.ndarray, mix: np.ndarray, field: np.ndarray, slopes: np.ndarray) -> None:
+        """Add the posterior means of level + u and of the slopes, each ratio weighted by ``mix`` (GROUP, LANES)."""
+        whitened = project(self._contrasts, block).reshape(GROUP, -1, LANES) * mix[:, None]
+        slopes += (self._root.mT @ whitened).sum(axis=0)
+        self._inverse.add_solutions(block, mix, field)
+        # The field is A⁻¹W(y - X̃γ), and A⁻¹WX̃ = X̃ - gain · excess. The caller takes X̃γ off, once.
+        field += self._contrasts.T @ (whitened * self._gain[:, None, None]).reshape(-1, LANES)
+
+    def variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior variances of u and of β in units of σ²ₑ, as (GROUP, units) and (GROUP, columns)."""
+        model = self.model
+        diagonal, on_levels = self._inverse.inverse_diagonal(), self._inverse.solve(model.levels.T)
+        contrasts = self._contrasts.reshape(GROUP, -1, len(model.weights))
+        of_u, of_beta = [], []
+        for lane, gain in enumerate(self._gain):
+            root = self._root[lane].T
+            # How the field and β move with the slopes, whose whitened covariance is σ²ₑ/gain · I.
+            field = (model.slopes + model.slope_means) @ root - gain * contrasts[lane].T
+            beta = model.slopes_to_beta @ root - model.levels_to_beta @ (model.levels.T @ field)
+            levels = model.levels_to_beta @ (on_levels[lane] @ model.levels) * model.levels_to_beta
+            own = model.constrained_diagonal(diagonal[lane], on_levels[lane].T)
+            of_u.append(own + (model.without_levels(field) ** 2).sum(axis=1) / gain)
+            of_beta.append(levels.sum(axis=1) + (beta**2).sum(axis=1) / gain)
+        return np.array(of_u), np.array(of_beta)

@@ -1,0 +1,98 @@
+"""Triangular solves with a supernodal factor."""
+
+import numpy as np
+
+from vrmle._core.linalg.simd import (
+    COLUMNS,
+    GROUP,
+    LANES,
+    fill_group,
+    fill_wide,
+    fma,
+    kernel,
+    load_group,
+    load_wide,
+    store,
+    tile,
+)
+from vrmle._core.linalg.symbolic import MAX_WIDTH, Pattern
+
+
+@kernel
+def forward_norms(
+    pattern: Pattern, factor: np.ndarray, block: np.ndarray, pending: np.ndarray, norms: np.ndarray
+) -> None:
+    """Add ``|L⁻¹y|²`` to ``norms`` for every lane of the factor and every column y of ``block``.
+
+    This is the screen's hot loop. The solution is never stored. The rows with updates pending are all
+    ancestors of the current column, so their depth in the tree indexes a scratch that stays in cache.
+    """
+    first, row_start, _, value_start, _, slots = pattern
+    values = factor.reshape(-1)
+    solved = np.empty(MAX_WIDTH * LANES)
+    for s in range(len(first) - 1):
+        left, width, top = first[s], first[s + 1] - first[s], row_start[s]
+        height = row_start[s + 1] - top
+        for lane in range(GROUP):
+            at = value_start[s] * GROUP + lane
+            for i in range(height):
+                slot = (slots[top + i] * GROUP + lane) * LANES
+                total = load_wide(pending, slot)
+                for k in range(min(i, width)):
+                    entry = fill_wide(values[np.uintp(at + k * GROUP)])
+                    total = fma(entry, load_wide(solved, k * LANES), total)
+                if i < width:
+                    x = (load_wide(block, (left + i) * LANES) - total) * fill_wide(values[at + i * GROUP])
+                    store(solved, i * LANES, x)
+                    store(norms, lane * LANES, fma(x, x, load_wide(norms, lane * LANES)))
+                    store(pending, slot, fill_wide(0.0))
+                else:
+                    store(pending, slot, total)
+                at += width * GROUP
+
+
+@kernel
+def solve_in_place(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite ``x`` (units, COLUMNS, GROUP) with ``(LL')⁻¹x``, lane by lane."""
+    first, row_start, rows, value_start, _, _ = pattern
+    minus = fill_wide(-1.0)
+    for s in range(len(first) - 1):
+        left, width, top = first[s], first[s + 1] - first[s], row_start[s]
+        for i in range(row_start[s + 1] - top):
+            at, row = (value_start[s] + i * width) * GROUP, rows[top + i] * LANES
+            total = load_wide(x, row)
+            for k in range(min(i, width)):
+                entry = tile(load_group(values, at + k * GROUP)) * minus
+                total = fma(entry, load_wide(x, (left + k) * LANES), total)
+            if i < width:
+                total = total * tile(load_group(values, at + i * GROUP))
+            store(x, row, total)
+    for s in range(len(first) - 2, -1, -1):
+        left, width, top = first[s], first[s + 1] - first[s], row_start[s]
+        for k in range(width - 1, -1, -1):
+            at = (value_start[s] + k) * GROUP
+            total = load_wide(x, (left + k) * LANES)
+            for i in range(k + 1, row_start[s + 1] - top):
+                entry = tile(load_group(values, at + i * width * GROUP)) * minus
+                total = fma(entry, load_wide(x, rows[top + i] * LANES), total)
+            store(x, (left + k) * LANES, total * tile(load_group(values, at + k * width * GROUP)))
+
+
+@kernel
+def add_solutions(
+    pattern: Pattern, values: np.ndarray, block: np.ndarray, mix: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    """Solve ``block`` at every lane, COLUMNS columns at a time, and add the lanes to ``out`` with weights ``mix``."""
+    for start in range(0, LANES, COLUMNS):
+        if not mix[:, start : start + COLUMNS].any():
+            continue
+        for i in range(len(block)):
+            for c in range(COLUMNS):
+                store(x, i * LANES + c * GROUP, fill_group(block[i, np.uintp(start + c)]))
+        solve_in_place(pattern, values, x)
+        for i in range(len(block)):
+            for c in range(COLUMNS):
+                g, total = np.uintp(start + c), 0.0
+                for lane in range(GROUP):
+                    total += mix[lane, g] * x[i, c, lane]
+                out[i, g] += total

@@ -1,0 +1,32 @@
+"""Tissue in which no gene is spatial beyond depth, made from real tissue."""
+
+import numpy as np
+from scipy import sparse
+
+from vrmle._core.stats.sampling import CountSampler
+
+NULLS = ("shuffled", "poisson", "overdispersed")
+#: The shape of the overdispersed null's gamma noise, of mean one.
+_GAMMA_SHAPE = 0.5
+
+
+def draw_null(
+    null: str, counts: sparse.csr_matrix, library: np.ndarray, samples: list[np.ndarray], rng: np.random.Generator
+) -> tuple[sparse.csr_matrix, np.ndarray, np.ndarray]:
+    """New counts, their library sizes, and which cell is at each position.
+
+    ``counts`` may be some of the genes that make up ``library``. Each sample keeps its own cells and gene shares.
+    """
+    moved = np.arange(len(library))
+    if null == "shuffled":
+        for rows in samples:
+            moved[rows] = rng.permutation(rows)
+        return counts, library, moved
+    parts, others = [], np.zeros(len(library))
+    for rows in samples:
+        shares = np.asarray(counts[rows].sum(axis=0, dtype=np.float64)).ravel() / max(library[rows].sum(), 1)
+        sampler, size = CountSampler(library[rows], rng), _GAMMA_SHAPE if null == "overdispersed" else np.inf
+        parts.append(sampler.matrix(sampler.draw(share, size) for share in shares))
+        others[rows] = rng.poisson(library[rows] * max(1 - shares.sum(), 0))
+    drawn = sparse.vstack(parts, format="csr")[np.argsort(np.concatenate(samples))]
+    return drawn, np.asarray(drawn.sum(axis=1)).ravel() + others, moved

@@ -1,0 +1,94 @@
+"""Sums over pairs of units that are neighbours, or share a square block, at each scale."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from vrmle._core.linalg.simd import LANES, aligned_zeros, fill_wide, fma, kernel, load_wide, store
+
+
+class Pyramid:
+    """Blocks of side 2, 4, 8, … up to a third of the extent, each at two offsets.
+
+    Both sets of blocks at one scale are unions of the unshifted blocks of the scale below, so all scales
+    together cost a few passes over the units.
+    """
+
+    def __init__(self, adjacency: sparse.csr_matrix, cells: np.ndarray, sample: np.ndarray, spacing: float) -> None:
+        self._upper = sparse.triu(adjacency, 1, format="csr")
+        self._partitions: list[tuple[np.ndarray, np.ndarray]] = []
+        sides, extent = [1], cells.max() + 1
+        while sides[-1] == 1 or 2 * sides[-1] <= extent / 3:
+            sides += [2 * sides[-1]] * 2
+            for shift in (1, 0):
+                merged = (cells + shift) // 2
+                size = int(merged.max()) + 1
+                block, _ = pd.factorize((sample * size + merged[:, 0]) * size + merged[:, 1])
+                children = np.argsort(block, kind="stable")
+                starts = np.concatenate([[0], np.cumsum(np.bincount(block))])
+                self._partitions.append((starts, children))
+            cells, sample = merged[children[starts[:-1]]], sample[children[starts[:-1]]]
+        #: The side of each kernel's blocks, in the unit of `spacing`. The first kernel is the adjacency.
+        self.scales = np.array(sides) * spacing
+
+    def moments(self, block: np.ndarray) -> np.ndarray:
+        """``T = Σ_{i≠j} K_ij e_i e_j`` with its variance and third cumulant under sign flips: (3, kernels, LANES).
+
+        The adjacency's third cumulant, a sum over triangles, is left at zero.
+        """
+        out = aligned_zeros(len(self.scales), 3, LANES)
+        _neighbour_sums(self._upper.indptr, self._upper.indices, self._upper.data, block, out[0])
+        below = block.reshape(-1, 1, LANES)
+        for k, (starts, children) in enumerate(self._partitions, 1):
+            unshifted = k % 2 == 0
+            above = aligned_zeros(len(starts) - 1 if unshifted else 0, 4, LANES)
+            _block_sums(starts, children, below, above, out[k])
+            below = above if unshifted else below
+        return out.transpose(1, 0, 2)
+
+    def triangles(self, variances: np.ndarray) -> float:
+        """The adjacency's third cumulant for residuals of the given variances."""
+        weighted = self._upper @ sparse.diags(variances)
+        return 48 * float(variances @ np.asarray((weighted @ weighted).multiply(self._upper).sum(axis=1)).ravel())
+
+
+@kernel
+def _neighbour_sums(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, e: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(e)):
+        for p in range(indptr[i], indptr[i + 1]):
+            term = load_wide(e, i * LANES) * load_wide(e, indices[p] * LANES) * fill_wide(2 * data[p])
+            store(out, 0, load_wide(out, 0) + term)
+            store(out, LANES, fma(term, term, load_wide(out, LANES)))
+
+
+@kernel
+def _block_sums(
+    starts: np.ndarray, children: np.ndarray, below: np.ndarray, above: np.ndarray, out: np.ndarray
+) -> None:
+    """Merge each block's children into Σe and the symmetric polynomials of e² of degree one to three.
+
+    Power sums would do on paper, but they cancel when one residual dominates a block.
+    """
+    stride = below.shape[1] * LANES
+    for b in range(len(starts) - 1):
+        total = singles = pairs = triples = fill_wide(0.0)
+        for p in range(starts[b], starts[b + 1]):
+            at = children[p] * stride
+            value = load_wide(below, at)
+            if stride == LANES:
+                square = value * value
+                triples = fma(pairs, square, triples)
+                pairs = fma(singles, square, pairs)
+            else:
+                square, inner = load_wide(below, at + LANES), load_wide(below, at + 2 * LANES)
+                triples = fma(pairs, square, fma(singles, inner, triples + load_wide(below, at + 3 * LANES)))
+                pairs = fma(singles, square, pairs + inner)
+            total, singles = total + value, singles + square
+        store(out, 0, load_wide(out, 0) + (total * total - singles))
+        store(out, LANES, fma(pairs, fill_wide(4.0), load_wide(out, LANES)))
+        store(out, 2 * LANES, fma(triples, fill_wide(48.0), load_wide(out, 2 * LANES)))
+        if len(above):
+            store(above, 4 * b * LANES, total)
+            store(above, (4 * b + 1) * LANES, singles)
+            store(above, (4 * b + 2) * LANES, pairs)
+            store(above, (4 * b + 3) * LANES, triples)

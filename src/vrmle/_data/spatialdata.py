@@ -1,0 +1,72 @@
+"""Find the cells in a SpatialData. The package is imported only by those who have such an object."""
+
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from vrmle._data.fields import check_anndata, suggest
+
+
+def is_spatialdata(data: Any) -> bool:
+    return any(kind.__name__ == "SpatialData" for kind in type(data).__mro__)
+
+
+def find_table(sdata: Any, table_key: str | None) -> AnnData:
+    names = list(sdata.tables)
+    if table_key is None and (len(names) == 1 or "table" in names):
+        table_key = "table" if "table" in names else names[0]
+    if table_key not in names:
+        raise KeyError(f"Pass table_key= with the SpatialData's table of cells. {suggest(table_key, names)}")
+    return sdata.tables[table_key]
+
+
+def annotated_rows(sdata: Any, table: AnnData) -> dict[str, np.ndarray]:
+    """The rows of ``table`` that belong to each element it annotates."""
+    links = table.uns.get("spatialdata_attrs")
+    if links is None:
+        return {}
+    regions = table.obs[links["region_key"]].astype(str).to_numpy()
+    rows = {str(region): np.flatnonzero(regions == region) for region in np.unique(regions)}
+    return rows if all(region in sdata for region in rows) else {}
+
+
+def element_centroids(sdata: Any, table: AnnData, region: str, rows: np.ndarray) -> np.ndarray:
+    """Where the given cells are in their element's own coordinates. NaN for any that it lacks."""
+    import spatialdata
+
+    element = sdata[region]
+    if hasattr(element, "geometry"):
+        centroids = element.geometry.centroid.get_coordinates()
+        xy = centroids.to_numpy()
+    else:
+        system, transform = next(iter(spatialdata.transformations.get_transformation(element, get_all=True).items()))
+        centroids = spatialdata.get_centroids(element, coordinate_system=system).compute()
+        back = np.linalg.inv(transform.to_affine_matrix(("x", "y"), ("x", "y")))
+        xy = centroids[["x", "y"]].to_numpy() @ back[:2, :2].T + back[:2, 2]
+    instances = table.obs[table.uns["spatialdata_attrs"]["instance_key"]].astype(str).to_numpy()[rows]
+    found = centroids.index.astype(str).get_indexer(instances)
+    return np.where(found[:, None] < 0, np.nan, xy[found])
+
+
+def read_cells(
+    data: Any, table_key: str | None, spatial_key: str, library_key: str | None
+) -> tuple[AnnData, np.ndarray | None, str | None]:
+    """The table, its coordinates if obsm lacks them, and the column that tells its samples apart."""
+    if not is_spatialdata(data):
+        check_anndata(data)
+        if table_key is not None:
+            raise ValueError("table_key= picks a table of a SpatialData. Leave it out for an AnnData.")
+        return data, None, library_key
+    table = find_table(data, table_key)
+    regions = annotated_rows(data, table)
+    if library_key is None and len(regions) > 1:
+        library_key = table.uns["spatialdata_attrs"]["region_key"]
+    if spatial_key in table.obsm or not regions:
+        return table, None, library_key
+    xy = np.empty((table.n_obs, 2))
+    for region, rows in regions.items():
+        xy[rows] = element_centroids(data, table, region, rows)
+    if missing := int(np.isnan(xy).any(axis=1).sum()):
+        raise ValueError(f"{missing:,} cells of the table have no shape in {list(regions)}. Drop them from the table.")
+    return table, xy, library_key

@@ -1,1 +1,0 @@
-"""Sparse Cholesky factorisation of several matrices with one pattern. Arrays only."""

@@ -1,0 +1,125 @@
+"""The ``vrmle`` command: its arguments, and how it reports. The work is in ``_commands``."""
+
+import argparse
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from vrmle import __version__
+from vrmle._core.log import logger
+from vrmle._run.problem import RESPONSES
+from vrmle.cli import _commands
+
+#: The library's messages name keyword arguments. Here the remedy is a flag.
+_FLAGS = {
+    r"normalized=True|response='identity'": "--response identity",
+    r"\blibrary_key=": "--sample-key ",
+    r"\b(layer|prefix|extra|composition)=": r"--\1 ",
+    r"\b(spatial|library|n)_(key|size|bins|jobs)=": r"--\1-\2 ",
+    r"\bbin_size\b=?": "--bin-size ",
+    r" +([.,;](?!\w)| )": r"\1",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # or a new flag could break a script's abbreviation
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"vrmle: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of zero or more")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="vrmle", description="Find spatially variable genes with exact ICAR fits.")
+    parser.add_argument("--version", action="version", version=f"vrmle {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Any, summary: str) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        sub.set_defaults(run=run)
+        sub.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="folder to write to")
+        sub.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
+        sub.add_argument("--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
+        return sub.add_argument
+
+    def add_input(add: Any, **options: Any) -> None:
+        add("source", type=Path, metavar="INPUT", **options)
+        add("--prefix", help="what the files' names start with, if the folder holds several samples")
+        add("--layer", help="the layer of raw counts, if not X")
+        add("--spatial-key", default="spatial", metavar="KEY", help="the obsm entry of coordinates")
+
+    add = command("screen", _commands.screen, "Fit, test and rank every gene, and draw the best.")
+    add_input(add, help="a Xenium folder or an .h5ad file")
+    add("--bin-size", type=float, metavar="N", help="in the coordinates' unit (default: about ten cells a bin)")
+    add("--shape", choices=("square", "hex"), default="square", help="of the bins")
+    add("--no-binning", action="store_true", help="analyse spots or cells as they are")
+    add("--sample-key", "--library-key", dest="library_key", metavar="COLUMN", help="obs column of samples")
+    add("--extra", "--covariates", nargs="+", action="extend", metavar="COLUMN", help="obs columns to adjust for")
+    add("--composition", metavar="COLUMN", help="obs column of cell types to adjust for")
+    add("--response", choices=RESPONSES, default="log1p", help="'identity' takes normalised values")
+    add("--library-size", metavar="COLUMN", help="obs column of raw total counts (default: the sum over genes)")
+    add("--top", type=_count, default=8, metavar="N", help="genes to draw (default: 8)")
+
+    command("demo", _commands.demo, "Screen the bundled simulated tissue.")
+
+    add = command("paper-simulation", _commands.paper_simulation, "Rerun the paper's simulation study.")
+    add("--replicates", type=_count, default=1000, metavar="N", help="for vrmle and bayes (default: 1000)")
+    add("--slow-replicates", type=_count, default=200, metavar="N", help="for lowrank and ml (default: 200)")
+    sides = [5, 8, 10, 20, 25, 30]
+    add("--sides", type=_count, nargs="+", default=sides, metavar="N0", help=f"of the lattices (default: {sides})")
+    add("--seed", type=_count, default=0, help="of the simulation")
+
+    add = command("paper-tissue", _commands.paper_tissue, "Make the paper's Tables 2 and 3 and its four panels.")
+    add_input(add, nargs="?", help="a Xenium folder or an .h5ad file (default: download the paper's data)")
+    add("--gene", default="EPCAM", help="the gene to model (default: EPCAM)")
+    add("--n-bins", type=_count, default=40, metavar="N", help="bins a side (default: 40)")
+    add("--seed", type=_count, default=0, help="of the splits")
+    return parser
+
+
+def _one_line(message: object) -> str:
+    text = " ".join(str(message).split())
+    for keyword, flag in _FLAGS.items():
+        text = re.sub(keyword, flag, text)
+    return text
+
+
+class _Notes(logging.Handler):
+    """Notes and warnings go to standard output, so that standard error holds only what stopped the run."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(_one_line(record.getMessage()))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    options = vars(_parser().parse_args(argv))
+    import matplotlib
+
+    matplotlib.use("Agg")
+    handlers, logger.handlers = logger.handlers, [_Notes()]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_: logger.warning(f"Warning: {message}")  # type: ignore[assignment]
+            options.pop("run")(**options)
+    except (ValueError, KeyError, OSError, MemoryError) as error:
+        message = error.args[0] if isinstance(error, KeyError) else str(error) or "Out of memory. Use larger bins."
+        print(f"vrmle: error: {_one_line(message)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("vrmle: interrupted; nothing was written.", file=sys.stderr)
+        return 130
+    finally:
+        logger.handlers = handlers
+    return 0

@@ -1,0 +1,99 @@
+"""Real clusters, on loopback."""
+
+import os
+import sys
+
+import dask
+import numpy as np
+import pytest
+from builders import assert_same_results, screen_cells
+from distributed import Client, LocalCluster
+from scipy import sparse
+
+import vrmle as vr
+from vrmle._core.icar import solver
+from vrmle._run.dask import take_columns
+from vrmle._run.engine import Engine
+
+LOOPBACK = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+
+
+@pytest.fixture(scope="module")
+def client():
+    # Dask drops a worker's idle copy of a result, by default every two seconds.
+    eager = dask.config.set({"distributed.scheduler.active-memory-manager.interval": "2ms"})
+    with eager, LocalCluster(n_workers=2, **LOOPBACK) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return vr.datasets.simulate_tissue(3000, 400, rng=0)
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_results_are_the_same_and_each_worker_factors_once(client, panel, monkeypatch, large):
+    def watch(dask_worker):
+        from vrmle._core.icar.solver import Solver
+
+        factor = vars(dask_worker).setdefault("factor", Solver._factor)
+        dask_worker.factored = []
+        Solver._factor = lambda solver, group: dask_worker.factored.append(group) or factor(solver, group)
+
+    if large:  # too large to keep by default, but not for these workers
+        monkeypatch.setattr(solver, "FACTOR_BYTES", 1)
+        monkeypatch.setattr(solver, "BATCH_BYTES", 1)
+    client.run(watch)
+    assert_same_results(screen_cells(panel, client=client), screen_cells(panel))
+    groups = list(client.run(lambda dask_worker: dask_worker.factored).values())
+    assert any(groups) and all(len(own) == len(set(own)) for own in groups)
+    assert not any(client.run(lambda: len(sys.modules["vrmle._run.dask"]._engines)).values())
+
+
+def test_the_smallest_of_many_workers_decides_whether_factors_are_kept(bins, monkeypatch):
+    kept, run = [], Engine.run
+    monkeypatch.setattr(solver, "FACTOR_BYTES", 1)
+    monkeypatch.setattr(
+        Engine, "run", lambda engine, *args: kept.append(engine.solver.keeps_factors) or run(engine, *args)
+    )
+    with (
+        LocalCluster(n_workers=6, processes=False, protocol="tcp://", **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        *_, last = cluster.scheduler.workers.values()  # Dask describes only the first five unless asked
+        last.memory_limit = 1000
+        vr.tl.screen(bins, client=client)
+    assert kept and not any(kept)
+
+
+def test_a_worker_dies_mid_run(client, panel, tmp_path):
+    def doom(mark):
+        run, calls = Engine.run, []
+
+        def run_or_die(*args):
+            calls.append(None)
+            if len(calls) > 1 and not os.path.exists(mark):
+                os.mkdir(mark)
+                os._exit(1)
+            return run(*args)
+
+        Engine.run = run_or_die
+
+    client.run(doom, str(tmp_path / "died"))
+    assert_same_results(screen_cells(panel, client=client), screen_cells(panel))
+    assert (tmp_path / "died").exists()
+
+
+def test_a_cluster_in_the_place_of_a_client(client, bins):
+    with pytest.raises(TypeError, match=r"Use Client\(cluster\)"):
+        vr.tl.screen(bins, client=client.cluster)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_task_gets_the_columns_that_scipy_would_give(seed):
+    rng = np.random.default_rng(seed)
+    matrix = sparse.random(40, 30, density=rng.uniform(0.02, 0.9), format="csr", rng=rng)
+    for genes in (np.arange(30), np.arange(7, 19), np.array([29]), np.sort(rng.choice(30, 9, replace=False))):
+        columns = take_columns(matrix, genes)
+        assert columns.has_sorted_indices
+        np.testing.assert_array_equal(columns.toarray(), matrix.toarray()[:, genes])
