@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from timing import in_new_process, race, seconds
 
 import vrmle as vr
-from vrmle._data.storage import Update
+from vrmle._data.update import Update
 from vrmle._run.engine import Engine
 from vrmle._run.problem import read_problem
 from vrmle._run.threads import threads

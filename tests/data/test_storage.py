@@ -10,7 +10,7 @@ from builders import assert_same_results, snapshot
 from numpy.testing import assert_allclose
 
 import vrmle as vr
-from vrmle._data import storage
+from vrmle._data.update import Update
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -84,7 +84,7 @@ def test_a_later_format_or_a_strangers_entry_is_left_alone(screened):
 
 def test_a_write_that_fails_is_undone(screened):
     before = snapshot(screened)
-    update = storage.Update(obs={"n_cells": None}, obsm={"spatial": None}, layers={"misshapen": np.ones((2, 2))})
+    update = Update(obs={"n_cells": None}, obsm={"spatial": None}, layers={"misshapen": np.ones((2, 2))})
     with pytest.raises(ValueError, match="shape"):
         update.apply(screened)
     assert snapshot(screened) == before

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vrmle._data import storage
+from vrmle._data import keys
 from vrmle._data.fields import read_labels
 
 #: A text column with more labels than this is taken for identifiers, not for types.
@@ -30,7 +30,7 @@ def carry_annotations(
             known = ~np.isnan(numbers)
             count = n_cells if known.all() else np.bincount(bin_of_cell, known)
             total = np.bincount(bin_of_cell, np.where(known, numbers, 0))
-            columns[storage.safe_key(name)] = total / np.where(count > 0, count, np.nan)
+            columns[keys.safe_key(name)] = total / np.where(count > 0, count, np.nan)
             continue
         if not isinstance(values.dtype, pd.CategoricalDtype) and values[:5000].astype(str).nunique() > MAX_LABELS:
             continue  # spares sorting a million cell ids
@@ -40,13 +40,11 @@ def carry_annotations(
         codes = np.where(codes < 0, len(labels), codes)
         cells = _tally(bin_of_cell, codes, np.ones(len(codes)))
         commonest = np.where(cells[:, : len(labels)].any(axis=1), cells[:, : len(labels)].argmax(axis=1), -1)
-        columns[storage.safe_key(name)] = pd.Categorical.from_codes(commonest, pd.Index(labels, dtype=object))
+        columns[keys.safe_key(name)] = pd.Categorical.from_codes(commonest, pd.Index(labels, dtype=object))
         library = _tally(bin_of_cell, codes, cell_library)
         library = np.where(library.any(axis=1, keepdims=True), library, cells)
-        headers = [storage.safe_key(label) or "(blank)" for label in [*labels, "(unlabelled)"]][: cells.shape[1]]
-        shares[storage.composition_key(name)] = pd.DataFrame(
-            library / library.sum(axis=1, keepdims=True), names, headers
-        )
+        headers = [keys.safe_key(label) or "(blank)" for label in [*labels, "(unlabelled)"]][: cells.shape[1]]
+        shares[keys.composition_key(name)] = pd.DataFrame(library / library.sum(axis=1, keepdims=True), names, headers)
     return columns, shares
 
 

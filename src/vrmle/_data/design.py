@@ -11,18 +11,25 @@ from scipy import sparse
 
 from vrmle._core.geometry.layout import Layout, describe_extent
 from vrmle._core.icar.model import MIN_DF, TooFewUnitsError
+from vrmle._core.linalg.columns import Columns, Groups, independent
 from vrmle._core.linalg.design import independent_columns
-from vrmle._data import storage
+from vrmle._data import entries, keys
 from vrmle._data.annotations import MAX_LABELS, is_numeric
 from vrmle._data.fields import column, in_memory, read_depth, read_labels, suggest
 from vrmle._data.matrix import load_csr
+from vrmle._data.update import Update
+
+_MOST_SAMPLES_SPELT_OUT = 32
+
+#: Columns with their names.
+Named = list[tuple[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
 class Design:
-    matrix: np.ndarray
+    matrix: Columns
     names: list[str]
-    #: For the spatial test, which leaves the coordinates out: the levels and the user's columns.
+    #: For the spatial test, which leaves the coordinates out: the user's columns.
     covariates: np.ndarray
     #: Likewise: log library size and log cell count, where there are any.
     depth: np.ndarray
@@ -31,67 +38,98 @@ class Design:
     #: The arguments of :func:`covariates` that made it.
     recipe: dict[str, Any]
 
+    def only(self, rows: np.ndarray) -> "Design":
+        """The given rows, which are all of one sample."""
+        numbers = self.matrix.index[self.matrix.groups.of_unit[rows[0]]]
+        slots = np.argsort(numbers)[(numbers < 0).sum() :]
+        values = self.matrix.values[np.ix_(slots, rows)].T
+        keep = independent_columns(values)
+        names = [self.names[number] for number in numbers[slots][keep]]
+        library = None if self.library is None else self.library[rows]
+        parts = self.covariates[rows], self.depth[rows], self.n_cells[rows]
+        return Design(Columns.of(values[:, keep]), names, *parts, library, self.recipe)
+
 
 def build_design(
     bins: AnnData,
     layout: Layout,
     recipe: dict[str, Any],
     counts: sparse.csr_matrix | None,
-    update: storage.Update,
+    update: Update,
     warn_again: bool = False,
 ) -> Design:
     """The design that ``recipe`` gives on today's bins, recorded in ``update``."""
     obs = in_memory(bins.obs)
     recipe = {"extra": [], "composition": None, "coordinates": True} | recipe
-    n_cells = np.ones(len(obs)) if layout.shape == "points" else np.maximum(read_depth(obs, storage.N_CELLS), 1)
-    library = read_depth(obs, storage.LIBRARY_SIZE) if storage.LIBRARY_SIZE in obs else None
+    n_cells = np.ones(len(obs)) if layout.shape == "points" else np.maximum(read_depth(obs, keys.N_CELLS), 1)
+    library = read_depth(obs, keys.LIBRARY_SIZE) if keys.LIBRARY_SIZE in obs else None
     if library is None and counts is not None:
-        library = update.obs[storage.LIBRARY_SIZE] = np.asarray(counts.sum(axis=1, dtype=np.float64)).ravel()
+        library = update.obs[keys.LIBRARY_SIZE] = np.asarray(counts.sum(axis=1, dtype=np.float64)).ravel()
 
-    suffixes = [""] if len(layout.sample_names) == 1 else [f"[{name}]" for name in layout.sample_names]
-    inside = {suffix: (layout.sample == s).astype(np.float64) for s, suffix in enumerate(suffixes)}
-    levels = [(f"intercept{suffix}", ones) for suffix, ones in inside.items()]
     depth = []
     if library is not None:
         depth.append(("log_library_size", np.log1p(library / n_cells)))
     if layout.shape != "points":
         depth.append(("log_n_cells", np.log1p(n_cells)))
-    trends = [
-        (f"{axis}{suffix}", ones * values)
-        for suffix, ones in inside.items()
-        for axis, values in zip("xy", layout.xy.T, strict=True)
-        if recipe["coordinates"]
-    ]
     asked = [pair for name in recipe["extra"] for pair in _from_obs(obs, name, "extra")]
     if recipe["composition"] is not None:
         asked += _composition(bins, obs, layout, recipe["composition"])
 
-    names, columns = zip(*levels, *depth, *trends, *asked, strict=True)
-    if len(obs) < len(names) + MIN_DF:
-        raise TooFewUnitsError(
-            f"Too few bins: there are {len(obs)}, and a design of {len(names)} columns needs at least "
-            f"{len(names) + MIN_DF}. {describe_extent(layout.xy)}. Use a smaller bin_size or fewer covariates."
-        )
-    matrix = np.column_stack(columns)
-    keep = independent_columns(matrix)
-    dropped = [names[j] for j in range(len(names) - len(asked), len(names)) if not keep[j]]
-    if dropped and (warn_again or dropped != storage.read_setup(bins).get("dropped")):
+    design = _assemble(layout, recipe, depth, asked, n_cells, library)
+    dropped = [name for name, _ in asked if name not in design.names]
+    if dropped and (warn_again or dropped != entries.read_setup(bins).get("dropped")):
         warnings.warn(f"Dropped redundant covariates {dropped}: they are collinear with the others.", stacklevel=3)
-    kept = [name for name, used in zip(names, keep, strict=True) if used]
-    if len(set(kept)) < len(kept):
-        raise ValueError(f"Two covariates share a name in {kept}. Rename the obs column that you passed.")
-
-    for_test = np.column_stack([values for _, values in levels + asked])
-    depth_columns = matrix[:, len(levels) : len(levels) + len(depth)]
-    design = Design(matrix[:, keep], kept, for_test, depth_columns, n_cells, library, recipe)
-    update.obsm[storage.DESIGN] = pd.DataFrame(design.matrix, obs.index, [storage.safe_key(name) for name in kept])
+    if len(set(design.names)) < len(design.names):
+        raise ValueError(f"Two covariates share a name in {design.names}. Rename the obs column that you passed.")
+    update.obsm[keys.DESIGN] = _to_inspect(design, obs.index)
     update.setup |= {"design": recipe, "dropped": dropped}
     update.setup |= {"library_key": layout.library_key, "spatial_key": layout.spatial_key}
     return design
 
 
-def _from_obs(obs: pd.DataFrame, name: str, argument: str) -> list[tuple[str, np.ndarray]]:
-    values = column(obs, name if name in obs else storage.safe_key(name), argument)
+def _assemble(
+    layout: Layout, recipe: dict[str, Any], depth: Named, asked: Named, n_cells: np.ndarray, library: np.ndarray | None
+) -> Design:
+    """The columns are in the order: each sample's level, depth, each sample's x and y, and the user's."""
+    n, n_samples = len(layout.xy), len(layout.sample_names)
+    suffixes = [""] if n_samples == 1 else [f"[{name}]" for name in layout.sample_names]
+    axes = "xy" if recipe["coordinates"] else ""
+    names = [f"intercept{suffix}" for suffix in suffixes] + [name for name, _ in depth]
+    first_trend = len(names)
+    names += [axis + suffix for suffix in suffixes for axis in axes]
+    shared = [*range(n_samples, first_trend), *range(len(names), len(names) + len(asked))]
+    names += [name for name, _ in asked]
+    if n < len(names) + MIN_DF:
+        raise TooFewUnitsError(
+            f"Too few bins: there are {n}, and a design of {len(names)} columns needs at least "
+            f"{len(names) + MIN_DF}. {describe_extent(layout.xy)}. Use a smaller bin_size or fewer covariates."
+        )
+
+    trends = first_trend + np.arange(n_samples * len(axes)).reshape(n_samples, len(axes))
+    index = np.column_stack([np.arange(n_samples), trends, np.tile(np.array(shared, dtype=int), (n_samples, 1))])
+    values = np.array([np.ones(n), *layout.xy.T[: len(axes)], *(column for _, column in depth + asked)])
+    matrix = Columns(values, index, len(shared), Groups(layout.sample))
+    if n_samples == 1:
+        matrix = Columns.of(matrix.dense())
+    keep = independent(matrix, np.ones(n, dtype=bool))
+    depth_columns, covariates = np.split(values[1 + len(axes) :].T, [len(depth)], axis=1)
+    kept = [name for name, used in zip(names, keep, strict=True) if used]
+    return Design(matrix.keeping(keep), kept, covariates, depth_columns, n_cells, library, recipe)
+
+
+def _to_inspect(design: Design, index: pd.Index) -> pd.DataFrame:
+    """With many samples nearly all of the design is zeros, so their intercepts share a column, as do their x and y."""
+    matrix, names = design.matrix, [keys.safe_key(name) for name in design.names]
+    if len(matrix.index) <= _MOST_SAMPLES_SPELT_OUT:
+        return pd.DataFrame(matrix.dense(), index, names)
+    own = [
+        names[column].partition("[")[0] for column in matrix.index.max(axis=0)[: len(matrix.values) - matrix.n_shared]
+    ]
+    return pd.DataFrame(matrix.values.T, index, own + [names[column] for column in matrix.shared])
+
+
+def _from_obs(obs: pd.DataFrame, name: str, argument: str) -> Named:
+    values = column(obs, name if name in obs else keys.safe_key(name), argument)
     if is_numeric(values):
         numbers = values.to_numpy(np.float64, na_value=np.nan)
         _check_complete(name, ~np.isfinite(numbers))
@@ -108,8 +146,8 @@ def _check_complete(name: str, missing: np.ndarray) -> None:
         raise ValueError(f"Covariate {name!r} is NaN or infinite in {missing.sum():,} rows. Fill or drop those rows.")
 
 
-def _composition(bins: AnnData, obs: pd.DataFrame, layout: Layout, name: str) -> list[tuple[str, np.ndarray]]:
-    for key in (storage.composition_key(name), name):
+def _composition(bins: AnnData, obs: pd.DataFrame, layout: Layout, name: str) -> Named:
+    for key in (keys.composition_key(name), name):
         if key in bins.obsm:
             stored = bins.obsm[key]
             table = in_memory(stored) if hasattr(stored, "columns") else pd.DataFrame(load_csr(stored).toarray())
@@ -125,11 +163,11 @@ def _composition(bins: AnnData, obs: pd.DataFrame, layout: Layout, name: str) ->
     )
 
 
-def _without_reference(name: str, shares: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
+def _without_reference(name: str, shares: pd.DataFrame) -> Named:
     """Shares that sum to one repeat the intercept, so the largest is the reference and is left out."""
     values = shares.to_numpy(np.float64)
     totals = np.abs(values).sum(axis=0)
     keep = totals > 0
     if np.allclose(values.sum(axis=1), 1, rtol=0, atol=1e-4):
         keep[totals.argmax()] = False
-    return [(f"{name}[{storage.original_name(str(shares.columns[j]))}]", values[:, j]) for j in np.flatnonzero(keep)]
+    return [(f"{name}[{keys.original_name(str(shares.columns[j]))}]", values[:, j]) for j in np.flatnonzero(keep)]

@@ -11,8 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from vrmle._core.geometry.edges import delaunay_edges, island_links, knn_edges, lattice_edges
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.log import logger
-from vrmle._data import storage
+from vrmle._data import entries, keys
 from vrmle._data.matrix import load_csr
+from vrmle._data.update import Update
 
 #: The kinds of graph for each shape of unit, the default first.
 KINDS = {
@@ -26,10 +27,10 @@ LINK = 2
 
 def own_edges(bins: AnnData) -> sparse.csr_matrix | None:
     """The stored graph with its links to islands marked, or ``None`` if it is not the one that was built here."""
-    if storage.EDGES not in bins.obsp or storage.GRAPH not in bins.obsp:
+    if keys.EDGES not in bins.obsp or keys.GRAPH not in bins.obsp:
         return None
-    edges = load_csr(bins.obsp[storage.EDGES])
-    return None if (load_csr(bins.obsp[storage.GRAPH]) != edges.sign()).nnz else edges
+    edges = load_csr(bins.obsp[keys.EDGES])
+    return None if (load_csr(bins.obsp[keys.GRAPH]) != edges.sign()).nnz else edges
 
 
 def _symmetric(edges: np.ndarray, n: int) -> sparse.csr_matrix:
@@ -37,7 +38,7 @@ def _symmetric(edges: np.ndarray, n: int) -> sparse.csr_matrix:
     return matrix.sign()
 
 
-def build_graph(layout: Layout, update: storage.Update, kind: str, islands: str, n_neighbors: int) -> sparse.csr_matrix:
+def build_graph(layout: Layout, update: Update, kind: str, islands: str, n_neighbors: int) -> sparse.csr_matrix:
     if kind not in KINDS[layout.shape]:
         units = {"square": "square bins", "hex": "hexagons", "points": "spots or cells that were never binned"}
         raise ValueError(f"kind={kind!r} does not apply to {units[layout.shape]}. Choose from {KINDS[layout.shape]}.")
@@ -57,7 +58,7 @@ def build_graph(layout: Layout, update: storage.Update, kind: str, islands: str,
         links = np.concatenate([rows[island_links(layout.local[rows], _renumber(piece[rows]))] for rows in shores])
         marked = marked + LINK * _symmetric(links, n)
     graph = marked.sign()
-    update.obsp |= {storage.GRAPH: graph, storage.EDGES: marked.astype(np.int32)}
+    update.obsp |= {keys.GRAPH: graph, keys.EDGES: marked.astype(np.int32)}
     update.setup["graph"] = {"kind": kind, "islands": islands, "n_neighbors": n_neighbors} | _built_for(layout)
     return graph
 
@@ -72,12 +73,12 @@ def _built_for(layout: Layout) -> dict[str, Any]:
     return {"n_units": len(layout.xy), "n_samples": len(layout.sample_names), "coordinates": layout.spatial_key}
 
 
-def current_graph(bins: AnnData, layout: Layout, update: storage.Update) -> sparse.csr_matrix:
+def current_graph(bins: AnnData, layout: Layout, update: Update) -> sparse.csr_matrix:
     """The graph to fit on. One that is missing, or was built here for other units, is rebuilt into ``update``."""
-    recipe = storage.read_setup(bins).get("graph", {})
+    recipe = entries.read_setup(bins).get("graph", {})
     ours = own_edges(bins) is not None
-    if storage.GRAPH in bins.obsp:
-        graph = load_csr(bins.obsp[storage.GRAPH]).astype(np.float64)
+    if keys.GRAPH in bins.obsp:
+        graph = load_csr(bins.obsp[keys.GRAPH]).astype(np.float64)
         between = layout.sample[graph.indices] != np.repeat(layout.sample, np.diff(graph.indptr))
         if not ours:
             return _usable(graph, between)
@@ -92,10 +93,10 @@ def current_graph(bins: AnnData, layout: Layout, update: storage.Update) -> spar
 def _usable(graph: sparse.csr_matrix, between_samples: np.ndarray) -> sparse.csr_matrix:
     """A user's graph as the model needs it. What is stored stays as it is."""
     if graph.data[between_samples].any():
-        warnings.warn(f"obsp[{storage.GRAPH!r}] has edges between samples, which are ignored.", stacklevel=2)
+        warnings.warn(f"obsp[{keys.GRAPH!r}] has edges between samples, which are ignored.", stacklevel=2)
         graph.data[between_samples] = 0
     mutual = graph.maximum(graph.T) if (graph.data >= 0).all() else graph  # the model refuses the latter
     if (mutual != graph).nnz:
-        logger.info(f"obsp[{storage.GRAPH!r}] is not symmetric: each edge is taken in both directions.")
+        logger.info(f"obsp[{keys.GRAPH!r}] is not symmetric: each edge is taken in both directions.")
     mutual.eliminate_zeros()
     return mutual

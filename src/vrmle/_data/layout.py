@@ -5,21 +5,21 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
-from vrmle._data import storage
+from vrmle._data import entries, keys
 from vrmle._data.fields import check_anndata, in_memory, read_coordinates, read_samples
 
 
 def read_layout(adata: AnnData, library_key: str | None = None, spatial_key: str | None = None) -> Layout:
     """Keys left at ``None`` are those of the last step that was run on ``adata``."""
     check_anndata(adata)
-    setup, obs = storage.read_setup(adata), in_memory(adata.obs)
+    setup, obs = entries.read_setup(adata), in_memory(adata.obs)
     library_key = library_key or setup.get("library_key")
     spatial_key = spatial_key or setup.get("spatial_key", "spatial")
     xy = read_coordinates(adata, spatial_key)
     sample, names = read_samples(obs, library_key)
-    if not all(name in obs for name in (*storage.GRID_COLUMNS, storage.N_CELLS)):
+    if not all(name in obs for name in (*keys.GRID_COLUMNS, keys.N_CELLS)):
         return Layout(xy, sample, names, library_key, spatial_key, "points", np.empty((len(xy), 0), dtype=int))
-    grid = obs[list(storage.GRID_COLUMNS)].to_numpy(np.int64)
+    grid = obs[list(keys.GRID_COLUMNS)].to_numpy(np.int64)
     if pd.DataFrame({"sample": sample, "column": grid[:, 0], "row": grid[:, 1]}).duplicated().any():
         raise ValueError(
             "Several bins share one place on the grid, so they come from several samples. "

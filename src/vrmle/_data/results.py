@@ -9,7 +9,8 @@ from anndata import AnnData
 
 from vrmle._core.log import logger
 from vrmle._core.stats.fdr import benjamini_hochberg
-from vrmle._data import storage
+from vrmle._data import entries, keys
+from vrmle._data.update import Update
 
 
 def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
@@ -35,24 +36,24 @@ def _merge(old: pd.DataFrame | None, new: pd.DataFrame) -> pd.DataFrame:
     return merged[list(dict.fromkeys([*old.columns, *new.columns]))]
 
 
-def _forget_surfaces(bins: AnnData, update: storage.Update, key: str, genes: pd.Index) -> bool:
+def _forget_surfaces(bins: AnnData, update: Update, key: str, genes: pd.Index) -> bool:
     """Whether there were any."""
-    names = (storage.surface_column(key, gene, part) for gene in genes for part in storage.COMPONENTS)
+    names = (keys.surface_column(key, gene, part) for gene in genes for part in keys.COMPONENTS)
     columns = [name for name in names if name in bins.obs]
-    layers = [name for part in storage.COMPONENTS if (name := storage.prefixed(key, part)) in bins.layers]
+    layers = [name for part in keys.COMPONENTS if (name := keys.prefixed(key, part)) in bins.layers]
     update.obs |= dict.fromkeys(columns)
     update.layers |= dict.fromkeys(layers)
     return bool(columns or layers)
 
 
 def record(
-    bins: AnnData, update: storage.Update, key: str, settings: dict[str, Any], table: pd.DataFrame, **parts: Any
+    bins: AnnData, update: Update, key: str, settings: dict[str, Any], table: pd.DataFrame, **parts: Any
 ) -> None:
     """Put ``table`` and the further ``parts`` (by gene) into ``update``. Call it before adding new surfaces."""
-    entry = storage.read_entry(bins, key)
+    entry = entries.read_entry(bins, key)
     if entry:
         old = entry["results"]
-        changed = _differences(storage.storable(entry["settings"]), storage.storable(settings))
+        changed = _differences(entries.storable(entry["settings"]), entries.storable(settings))
         again = old.index.intersection(table.index)
         if not changed and not np.allclose(old.loc[again, "elbo"], table.loc[again, "elbo"], 1e-6, equal_nan=True):
             changed = ["expression values"]
@@ -79,12 +80,12 @@ def record(
         else:
             entry[name] = entry.get(name, {}) | part if isinstance(part, dict) else _merge(entry.get(name), part)
     update.uns[key] = entry | {"settings": settings, "results": table}
-    in_var = storage.portable(table).reindex(bins.var_names.astype(object))
+    in_var = entries.portable(table).reindex(bins.var_names.astype(object))
     in_var["status"] = pd.Categorical(in_var["status"], pd.Index(sorted(set(table["status"])), dtype=object))
     update.var |= {
-        storage.prefixed(key, name): in_var[name].to_numpy() if name in in_var else None for name in storage.VAR_COLUMNS
+        keys.prefixed(key, name): in_var[name].to_numpy() if name in in_var else None for name in keys.VAR_COLUMNS
     }
-    update.var[storage.prefixed(key, "status")] = in_var["status"].array
+    update.var[keys.prefixed(key, "status")] = in_var["status"].array
 
 
 def _count_samples(per_sample: pd.DataFrame, table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -1,6 +1,7 @@
 """Fit and test genes in batches, on threads. An engine can be pickled, so Dask workers run the same code."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,13 @@ from vrmle._run.problem import Problem
 _FINISH = 1024
 
 
+@dataclass(frozen=True)
+class _Batch:
+    quadratic: np.ndarray  # (genes, nodes): the Chebyshev coefficients of each gene's quadratic form
+    failed: np.ndarray
+    tests: list[dict[str, np.ndarray]]  # the test's columns, block by block
+
+
 class Engine:
     def __init__(self, problem: Problem, with_test: bool, mapper: Mapper = serial) -> None:
         self.responses = problem.responses()
@@ -27,25 +35,25 @@ class Engine:
         block, failed = self.responses.block(matrix, genes)
         return Residuals.of(self.solver.model, block), failed
 
-    def _moments(self, matrix: sparse.csr_matrix, genes: np.ndarray) -> np.ndarray:
+    def _tested(self, matrix: sparse.csr_matrix, genes: np.ndarray) -> dict[str, np.ndarray]:
+        if self._test is None:
+            return {}
         test, responses = self._test
-        return test.moments(responses.block(matrix, genes)[0])
+        return {name: values[: len(genes)] for name, values in test.run(responses.block(matrix, genes)[0]).items()}
 
-    def _batch(self, matrix: sparse.csr_matrix, genes: np.ndarray, mapper: Mapper) -> tuple[np.ndarray, ...]:
+    def _batch(self, matrix: sparse.csr_matrix, genes: np.ndarray, mapper: Mapper) -> _Batch:
         blocks = split(genes, LANES)
-        moments = mapper(lambda block: self._moments(matrix, block), blocks) if self._test else [np.empty((0, 0, 0))]
+        tests = mapper(lambda block: self._tested(matrix, block), blocks)
         residuals, failed = zip(*mapper(lambda block: self._residuals(matrix, block), blocks), strict=True)
-        quadratic = self.solver.quadratic_series(residuals, mapper)[: len(genes)]
-        return quadratic.T, np.concatenate(failed), np.concatenate(moments, axis=-1)[..., : len(genes)]
+        return _Batch(self.solver.quadratic_series(residuals, mapper)[: len(genes)], np.concatenate(failed), tests)
 
-    def _finish(self, batches: Sequence[tuple[np.ndarray, ...]]) -> pd.DataFrame:
-        quadratic, failed, moments = (np.concatenate(part, axis=-1) for part in zip(*batches, strict=True))
-        estimates = estimate(self.solver, quadratic.T)
+    def _finish(self, batches: Sequence[_Batch]) -> pd.DataFrame:
+        estimates = estimate(self.solver, np.concatenate([batch.quadratic for batch in batches]))
         columns = {name: getattr(estimates, name) for name in COLUMNS}
-        columns["status"][failed] = "failed"
-        if self._test:
-            moments[-1, :, np.isnan(estimates.elbo)] = np.nan
-            columns |= self._test[0].evaluate(moments)
+        columns["status"][np.concatenate([batch.failed for batch in batches])] = "failed"
+        tests = [test for batch in batches for test in batch.tests]
+        for name in tests[0]:
+            columns[name] = np.where(np.isnan(estimates.elbo), np.nan, np.concatenate([test[name] for test in tests]))
         return pd.DataFrame(columns)
 
     def run(

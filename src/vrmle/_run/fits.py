@@ -15,7 +15,7 @@ from vrmle._core.linalg.blocks import as_rows, split
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.log import logger
 from vrmle._core.mapper import Mapper
-from vrmle._data import storage
+from vrmle._data import keys
 from vrmle._run.engine import Engine
 from vrmle._run.problem import Problem
 from vrmle._run.threads import count_threads, progress, threads
@@ -37,7 +37,7 @@ class Fits:
     ) -> None:
         self._problem, self._genes = problem, genes
         n, p = problem.design.matrix.shape
-        self.surfaces = {part: np.empty((len(genes), n)) for part in storage.COMPONENTS}
+        self.surfaces = {part: np.empty((len(genes), n)) for part in keys.COMPONENTS}
         self.beta, self.beta_se = np.empty((2, len(genes), p))
         self.traces: dict[int, np.ndarray] = {}
         with threads(n_jobs) as mapper, progress(len(genes), "Fitting") as bar:
@@ -71,7 +71,7 @@ class Fits:
         return table
 
     def _keep(self, which: Any, beta: np.ndarray, beta_se: np.ndarray, u: np.ndarray, u_sd: np.ndarray) -> None:
-        fixed = beta @ self._problem.design.matrix.T
+        fixed = (self._problem.design.matrix @ beta.T).T
         self.beta[which], self.beta_se[which] = beta, beta_se
         self.surfaces["fixed"][which], self.surfaces["random"][which] = fixed, u
         self.surfaces["random_sd"][which] = u_sd
@@ -82,7 +82,7 @@ class Fits:
         self, method: str, options: dict[str, Any], mapper: Mapper, advance: Callable[[int], object]
     ) -> pd.DataFrame:
         problem = self._problem
-        fit = estimator(method, problem.graph, problem.design.matrix, problem.weights, **options)
+        fit = estimator(method, problem.graph, problem.design.matrix.dense(), problem.weights, **options)
         failed = np.zeros(len(self._genes), dtype=bool)
         for which in split(np.arange(len(self._genes)), LANES):
             values, failed[which] = observed(problem, self._genes[which])

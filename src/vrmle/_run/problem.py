@@ -14,18 +14,18 @@ from scipy import sparse
 from vrmle._core.geometry.layout import Layout, describe_extent
 from vrmle._core.icar.graph import Graph, check_size
 from vrmle._core.icar.model import Model, TooFewUnitsError
-from vrmle._core.linalg.design import independent_columns
 from vrmle._core.linalg.responses import Responses
 from vrmle._core.log import logger
 from vrmle._core.stats.pyramid import Pyramid
 from vrmle._core.stats.score_test import ScoreTest
-from vrmle._data import storage
+from vrmle._data import entries
 from vrmle._data.counts import check_counts
 from vrmle._data.design import Design, build_design
 from vrmle._data.fields import as_names
 from vrmle._data.graph import current_graph
 from vrmle._data.layout import read_layout
 from vrmle._data.matrix import load_csr, pick_matrix
+from vrmle._data.update import Update
 
 RESPONSES = ("log1p", "rate", "identity")
 
@@ -44,18 +44,7 @@ class Problem:
 
     def only(self, rows: np.ndarray) -> "Problem":
         """One sample on its own."""
-        design = self.design
-        keep = independent_columns(design.matrix[rows])
-        design = replace(
-            design,
-            matrix=design.matrix[rows][:, keep],
-            names=[name for name, used in zip(design.names, keep, strict=True) if used],
-            covariates=design.covariates[rows],
-            depth=design.depth[rows],
-            n_cells=design.n_cells[rows],
-            library=None if design.library is None else design.library[rows],
-        )
-        layout, adjacency = self.layout.only(rows), self.adjacency[rows][:, rows]
+        layout, design, adjacency = self.layout.only(rows), self.design.only(rows), self.adjacency[rows][:, rows]
         return replace(self, rows=self.rows[rows], layout=layout, design=design, adjacency=adjacency)
 
     @cached_property
@@ -94,27 +83,32 @@ class Problem:
         return Responses(self.rows[order], divisor[order], self.weights[order], log, standardise=counts, counts=counts)
 
     def test(self) -> tuple[ScoreTest, Responses]:
-        """The spatial test, and what it is given."""
+        """The spatial test, and what it is given. Every array is put in the graph's order."""
         order, layout, design = self.graph.order, self.layout, self.design
-        counts, depth, n_cells = self.response != "identity", design.depth, design.n_cells[order]
-        if not counts and design.library is not None:  # normalising leaves a curved dependence on depth
-            centred = depth[:, 0] - depth[:, 0].mean()
-            depth = np.column_stack([depth, centred**2, centred**3])
-        weights = self.library[order] if counts else n_cells
-        if counts and layout.shape == "points":
+        pyramid = Pyramid(self.graph.adjacency, layout.cells_of_grid()[order], layout.sample[order], layout.spacing)
+        shared = pyramid, layout.sample[order], design.covariates[order]
+        depth, n_cells = design.depth[order], design.n_cells[order]
+        if self.response == "identity":
+            if design.library is not None:  # normalising leaves a curved dependence on depth
+                centred = depth[:, 0] - depth[:, 0].mean()
+                depth = np.column_stack([depth, centred**2, centred**3])
+            values = Responses(
+                self.rows[order], np.ones(len(order)), n_cells, log=False, standardise=False, counts=False
+            )
+            return ScoreTest(*shared, depth, weights=n_cells, n_cells=None), values
+        if layout.shape == "points":
             # A spot's library mostly counts its cells, and so traces the anatomy: a free slope on it would
             # absorb real patterns. Depth is then an offset and nothing more.
             depth, n_cells = depth[:, :0], np.zeros(len(order))
-        pyramid = Pyramid(self.graph.adjacency, layout.cells_of_grid()[order], layout.sample[order], layout.spacing)
-        test = ScoreTest(pyramid, design.covariates[order], depth[order], weights, n_cells if counts else None)
-        divisor = weights if counts else np.ones(len(order))
-        return test, Responses(self.rows[order], divisor, weights, log=False, standardise=False, counts=counts)
+        library = self.library[order]
+        rates = Responses(self.rows[order], library, library, log=False, standardise=False, counts=True)
+        return ScoreTest(*shared, depth, weights=library, n_cells=n_cells), rates
 
     def settings(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
         """What a result depends on, apart from the gene's own values."""
         digest, adjacency = hashlib.sha256(), self.adjacency.sorted_indices()
         # Rounded, because logarithms differ in the last place between machines.
-        for array in (self.design.matrix, adjacency.data, adjacency.indices, adjacency.indptr):
+        for array in (self.design.matrix.dense(), adjacency.data, adjacency.indices, adjacency.indptr):
             digest.update((np.round(array.astype(np.float64), 5) + 0.0).astype("<f8").tobytes())
         return {
             "method": method,
@@ -131,7 +125,7 @@ class Problem:
 
 def read_problem(
     bins: AnnData,
-    update: storage.Update,
+    update: Update,
     *,
     response: str,
     layer: str | None,
@@ -143,7 +137,7 @@ def read_problem(
     if response not in RESPONSES:
         raise ValueError(f"Unknown response {response!r}. Choose one of {', '.join(RESPONSES)}.")
     check_size(bins.n_obs)
-    stored, setup = pick_matrix(bins, layer), storage.read_setup(bins)
+    stored, setup = pick_matrix(bins, layer), entries.read_setup(bins)
     layout, matrix = read_layout(bins, library_key, spatial_key), load_csr(stored)
     counts = response != "identity"
     if counts:
@@ -169,4 +163,4 @@ def changed_recipe(bins: AnnData, extra: str | Sequence[str] | None, composition
     """The stored choice of covariates with the given ones put in, or ``None`` if none are given."""
     given = {"extra": None if extra is None else as_names(extra), "composition": composition}
     given = {name: value for name, value in given.items() if value is not None}
-    return storage.read_setup(bins).get("design", {}) | given if given else None
+    return entries.read_setup(bins).get("design", {}) | given if given else None

@@ -10,8 +10,9 @@ from vrmle._core.icar.estimates import profile_series, spatial_fraction
 from vrmle._core.icar.likelihood import Likelihood
 from vrmle._core.icar.solver import EXACT_TOLERANCE, Solver
 from vrmle._core.log import quiet
-from vrmle._data import storage
+from vrmle._data import entries
 from vrmle._data.fields import check_anndata, find_genes, suggest
+from vrmle._data.update import Update
 from vrmle._run.fits import Fits, observed
 from vrmle._run.problem import Problem, read_problem
 from vrmle._run.threads import single_blas_thread
@@ -21,7 +22,7 @@ def fitted_entry(bins: AnnData, genes: list[str], key: str) -> dict[str, Any]:
     """The results under ``key``, which must include ``genes``."""
     check_anndata(bins)
     find_genes(bins, genes)
-    entry = storage.read_results(bins, key)
+    entry = entries.read_results(bins, key)
     for gene in genes:
         if gene not in entry["results"].index:
             hint = suggest(gene, entry["results"].index)
@@ -34,7 +35,7 @@ def stored_problem(bins: AnnData, entry: dict[str, Any]) -> Problem:
     with quiet():
         problem = read_problem(
             bins,
-            storage.Update(),
+            Update(),
             response=settings["response"],
             layer=settings.get("layer"),
             library_key=settings.get("library_key"),
@@ -69,7 +70,7 @@ def _check_unchanged(stored: Any, again: Any) -> None:
 def surfaces_of(bins: AnnData, genes: list[str], key: str) -> dict[str, dict[str, np.ndarray]]:
     """Each gene's surfaces: the stored ones, or else worked out now."""
     entry = fitted_entry(bins, genes, key)
-    stored = {gene: storage.read_surfaces(bins, key, gene) for gene in genes}
+    stored = {gene: entries.read_surfaces(bins, key, gene) for gene in genes}
     missing = [gene for gene in genes if stored[gene] is None]
     fresh = refit(bins, missing, entry)[0].surfaces if missing else {}
     return {

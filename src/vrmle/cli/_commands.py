@@ -8,7 +8,7 @@ import anndata as ad
 import pandas as pd
 
 from vrmle import datasets, get, io, pl, pp, tl
-from vrmle._data import storage
+from vrmle._data import entries, keys
 from vrmle._data.fields import read_depth
 from vrmle._data.layout import read_layout
 from vrmle.cli._outputs import file_name, staged, write_figure, write_table
@@ -65,9 +65,9 @@ def screen(
                     reason = "--no-binning was given" if no_binning else f"{source} holds bins already"
                     raise ValueError(f"--bin-size has no effect, since {reason}. Leave it out.")
                 bins = cells.to_memory()
-                bins.obs, bins.var = storage.portable(bins.obs), storage.portable(bins.var)
+                bins.obs, bins.var = entries.portable(bins.obs), entries.portable(bins.var)
                 if library_size is not None:
-                    bins.obs[storage.LIBRARY_SIZE] = read_depth(cells.obs, library_size)
+                    bins.obs[keys.LIBRARY_SIZE] = read_depth(cells.obs, library_size)
             else:
                 bins = pp.bin_cells(
                     cells,

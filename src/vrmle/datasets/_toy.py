@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import storage
+from vrmle._data import entries
 from vrmle.io import read_xenium
 
 
@@ -31,6 +31,6 @@ def toy_xenium() -> AnnData:
     folder = toy_folder()
     cells = read_xenium(folder)
     types = pd.read_csv(folder / "cell_types.csv.gz", index_col=0, dtype={"cell_type": "category"})
-    cells.obs = storage.portable(cells.obs.join(types))
-    cells.var = storage.portable(cells.var.join(pd.read_csv(folder / "truth.csv", index_col=0)))
+    cells.obs = entries.portable(cells.obs.join(types))
+    cells.var = entries.portable(cells.var.join(pd.read_csv(folder / "truth.csv", index_col=0)))
     return cells

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._core.linalg.design import whitening
+from vrmle._core.linalg.columns import whiten
 from vrmle._core.stats.moran import morans_i
-from vrmle._data import storage
+from vrmle._data import keys
 from vrmle._run.refit import fitted_entry, refit, stored_problem, surfaces_of
 
 
@@ -58,7 +58,7 @@ def coefficients(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFram
     """
     entry = fitted_entry(bins, [gene], key)
     if "beta" in entry and gene in entry["beta"].index:
-        names = [storage.original_name(name) for name in entry["beta"]]
+        names = [keys.original_name(name) for name in entry["beta"]]
         beta, errors = entry["beta"].loc[gene].to_numpy(), entry["beta_se"].loc[gene].to_numpy()
     else:
         fits, problem = refit(bins, [gene], entry)
@@ -93,8 +93,8 @@ def diagnostics(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.Series:
     rounding = 1e-7 * parts["observed"].std()
     varying = parts.loc[:, parts.std() > rounding].reindex(columns=parts.columns)
     variances, correlations = parts.var(), varying.corr()
-    basis = problem.design.matrix @ whitening(problem.design.matrix, problem.weights)
-    reduced = parts["observed"] - basis @ (basis.T @ (problem.weights * parts["observed"].fillna(0)))
+    basis = problem.design.matrix.times(whiten(problem.design.matrix, problem.weights))
+    reduced = parts["observed"] - basis @ basis.dot(problem.weights * parts["observed"].fillna(0).to_numpy())
     pairs = (("observed", "fixed"), ("observed", "random"), ("fixed", "random"))
     summary = {f"var_{part}": variances[part] for part in ("fixed", "random", "fitted")}
     summary |= {f"share_{part}": variances[part] / varying["fitted"].var() for part in ("fixed", "random")}

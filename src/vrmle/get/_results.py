@@ -3,7 +3,7 @@
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import storage
+from vrmle._data import entries
 from vrmle._data.fields import check_anndata
 
 _FIRST = ("sample", "rank", "score", "pval", "neg_log10_pval", "pval_adj", "n_samples_significant", "spatial_scale")
@@ -34,7 +34,7 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
     [1.0, 2.0, 3.0]
     """
     check_anndata(bins)
-    entry = storage.read_results(bins, key)
+    entry = entries.read_results(bins, key)
     table = entry["results"].sort_index().sort_values("lr_stat", ascending=False, kind="stable")
     if "rank" in table:
         table = table.sort_values("rank", kind="stable")

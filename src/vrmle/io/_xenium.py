@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import storage
+from vrmle._data import entries
 from vrmle._data.fields import as_names, suggest
 from vrmle.io._cell_table import TableError, X, Y, read_cell_table
 from vrmle.io._files import find_run
@@ -77,7 +77,7 @@ def read_xenium(
             obs[name].map(lambda value: value.decode() if isinstance(value, bytes) else value).astype("category")
         )
     spatial = np.ascontiguousarray(table[[X, Y]].to_numpy(np.float64))
-    return AnnData(counts[:, keep], storage.portable(obs), storage.portable(var), obsm={"spatial": spatial})
+    return AnnData(counts[:, keep], entries.portable(obs), entries.portable(var), obsm={"spatial": spatial})
 
 
 def _read(reader: Callable[[Path], T], path: Path) -> T:

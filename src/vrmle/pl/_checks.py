@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from vrmle._core.icar.holdout import METRICS
 from vrmle._core.icar.maximise import DROP
-from vrmle._data import storage
+from vrmle._data import entries, keys
 from vrmle._run.refit import fitted_entry, profile
 from vrmle.pl._axes import BLUE, GREEN, GREY, ORANGE, chart, literal, make_axes
 
@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 
 def _stored(adata: AnnData, key: str, name: str, step: str) -> dict[str, Any]:
-    entry = storage.read_entry(adata, storage.prefixed(key, name))
+    entry = entries.read_entry(adata, keys.prefixed(key, name))
     if not entry:
-        raise KeyError(f"There is nothing in uns[{storage.prefixed(key, name)!r}]. Run vrmle.tl.{step} first.")
+        raise KeyError(f"There is nothing in uns[{keys.prefixed(key, name)!r}]. Run vrmle.tl.{step} first.")
     return entry
 
 

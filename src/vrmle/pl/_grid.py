@@ -9,9 +9,10 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.log import quiet
-from vrmle._data import storage
+from vrmle._data import keys
 from vrmle._data.graph import LINK, current_graph, own_edges
 from vrmle._data.layout import read_layout
+from vrmle._data.update import Update
 from vrmle.pl._axes import ORANGE
 from vrmle.pl._maps import colour_bar, colour_scale, draw_map, map_axes
 
@@ -43,13 +44,13 @@ def grid(bins: AnnData, *, edges: bool | None = None, ncols: int = 4, unit: str 
     """
     from matplotlib.colors import LinearSegmentedColormap
 
-    layout, update = read_layout(bins), storage.Update()
+    layout, update = read_layout(bins), Update()
     with quiet():
         graph = current_graph(bins, layout, update)
-    marked = update.obsp.get(storage.EDGES, own_edges(bins))
+    marked = update.obsp.get(keys.EDGES, own_edges(bins))
     pairs = sparse.triu(graph.sign() if marked is None else marked, 1, format="coo")
     binned = layout.shape != "points"
-    n_cells = np.asarray(bins.obs[storage.N_CELLS], dtype=float) if binned else np.ones(bins.n_obs)
+    n_cells = np.asarray(bins.obs[keys.N_CELLS], dtype=float) if binned else np.ones(bins.n_obs)
     pale = LinearSegmentedColormap.from_list("cells", ["#E8F1F8", "#3D95CE"])
     colours, extend = colour_scale(n_cells, False, pale, None if binned else 3)
     count = len(layout.members)

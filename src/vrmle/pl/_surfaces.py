@@ -8,7 +8,7 @@ import numpy as np
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
-from vrmle._data import storage
+from vrmle._data import keys
 from vrmle._data.fields import Genes, gene_names
 from vrmle._data.layout import read_layout
 from vrmle._run.refit import fitted_entry, surfaces_of
@@ -133,7 +133,7 @@ def surface(
     bars = max(1, columns // n_samples) if together else columns
     axes = map_axes(ax, layout, -(-count // columns), columns, count, bars)
     for panels, (gene, parts) in zip(axes.reshape(-1, n_samples), surfaces.items(), strict=True):
-        values = parts[component] if component in storage.COMPONENTS else parts["observed"] - parts["fitted"]
+        values = parts[component] if component in keys.COMPONENTS else parts["observed"] - parts["fitted"]
         # A boundary fit leaves only rounding in some components; do not blow that up into a pattern.
         flat = vmax is None and np.nanmax(np.abs(values)) < 1e-7 * np.nanstd(parts["observed"])
         colours, extend = colour_scale(values, component != "random_sd", cmap, 1 if flat else vmax)

@@ -6,9 +6,10 @@ from anndata import AnnData
 
 from vrmle._core.icar.graph import check_size
 from vrmle._core.log import logger
-from vrmle._data import storage
+from vrmle._data import keys
 from vrmle._data.graph import KINDS, build_graph, own_edges
 from vrmle._data.layout import read_layout
+from vrmle._data.update import Update
 
 
 def adjacency(
@@ -52,14 +53,14 @@ def adjacency(
     >>> int(bins.obsp["spatial_connectivities"].sum(axis=1).max())
     8
     """
-    layout, update = read_layout(bins, library_key, spatial_key), storage.Update()
+    layout, update = read_layout(bins, library_key, spatial_key), Update()
     check_size(bins.n_obs)
     if islands not in ("connect", "separate"):
         raise ValueError(f"Unknown islands={islands!r}. Choose 'connect' or 'separate'.")
     if not (isinstance(n_neighbors, Integral) and n_neighbors > 0):
         raise ValueError(f"n_neighbors={n_neighbors!r} is not allowed. Pass a positive integer.")
-    if kind is None and storage.GRAPH in bins.obsp and own_edges(bins) is None:
-        logger.info(f"Keeping your graph in obsp[{storage.GRAPH!r}]. Pass kind= to replace it.")
+    if kind is None and keys.GRAPH in bins.obsp and own_edges(bins) is None:
+        logger.info(f"Keeping your graph in obsp[{keys.GRAPH!r}]. Pass kind= to replace it.")
     else:
         build_graph(layout, update, kind or KINDS[layout.shape][0], islands, int(n_neighbors))
     update.setup |= {"library_key": layout.library_key, "spatial_key": layout.spatial_key}

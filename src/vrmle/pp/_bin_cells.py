@@ -8,12 +8,13 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.geometry.grid import Grid, lay_grid
-from vrmle._data import storage
+from vrmle._data import entries, keys
 from vrmle._data.annotations import carry_annotations
 from vrmle._data.counts import check_counts
 from vrmle._data.fields import check_gene_names, in_memory, read_coordinates, read_depth, read_samples
 from vrmle._data.matrix import pick_matrix
 from vrmle._data.spatialdata import read_cells
+from vrmle._data.update import Update
 from vrmle._run.sums import sum_cells
 
 
@@ -90,42 +91,42 @@ def bin_cells(
         cell_totals = np.ones(cells.n_obs)
     cell_library = cell_totals if given_library is None else given_library
 
-    own: dict[str, Any] = {storage.N_CELLS: n_cells}
+    own: dict[str, Any] = {keys.N_CELLS: n_cells}
     if given_library is not None or not normalized:
-        own[storage.LIBRARY_SIZE] = np.bincount(grid.bin_of_cell, cell_library)
-    own |= dict(zip(storage.GRID_COLUMNS, grid.index.T, strict=True))
+        own[keys.LIBRARY_SIZE] = np.bincount(grid.bin_of_cell, cell_library)
+    own |= dict(zip(keys.GRID_COLUMNS, grid.index.T, strict=True))
     prefixes = [""] if library_key is None else [f"{name}_" for name in sample_names]
     places = zip(grid.sample.tolist(), *grid.index.T.tolist(), strict=True)
     names = pd.Index([f"{prefixes[s]}r{row}c{column}" for s, column, row in places], dtype=object)
-    others = obs.drop(columns=[name for name in (*own, storage.LIBRARY_SIZE, library_key) if name in obs])
+    others = obs.drop(columns=[name for name in (*own, keys.LIBRARY_SIZE, library_key) if name in obs])
     carried, shares = carry_annotations(others, grid.bin_of_cell, cell_library, names)
-    sample_column = library_key and storage.safe_key(library_key)
+    sample_column = library_key and keys.safe_key(library_key)
     if sample_column:
         own[sample_column] = pd.Categorical.from_codes(grid.sample, pd.Index(sample_names, dtype=object))
 
     bins = AnnData(
         sums,
         obs=pd.DataFrame(own | carried, index=names),
-        var=storage.portable(_without_results(cells)),
+        var=entries.portable(_without_results(cells)),
         obsm={"spatial": grid.centres} | shares,
         uns={"spatial": _squidpy_scales(grid, sample_names)},
     )
     placement = {"samples": sample_names, "library_key": library_key, "origin": grid.origin, "pitch": grid.pitch}
     setup: dict[str, Any] = {"shape": shape, "library_key": sample_column, "normalized": bool(normalized)}
     setup["grid"] = placement | {"n_bins": n_bins, "spatial_key": spatial_key}
-    storage.Update(setup=setup).apply(bins)
+    Update(setup=setup).apply(bins)
     return bins
 
 
 def _without_results(cells: AnnData) -> pd.DataFrame:
     """Results of a screen of the cells themselves must not pass for the bins'."""
-    stale = [storage.prefixed(storage.RESULTS, name) for name in storage.VAR_COLUMNS]
+    stale = [keys.prefixed(keys.RESULTS, name) for name in keys.VAR_COLUMNS]
     return in_memory(cells.var).drop(columns=stale, errors="ignore")
 
 
 def _squidpy_scales(grid: Grid, sample_names: list[str]) -> dict[str, Any]:
     """What ``squidpy.pl.spatial_scatter`` needs to draw bins at their true size."""
     return {
-        storage.safe_key(name): {"scalefactors": {"spot_diameter_fullres": float(size), "tissue_hires_scalef": 1.0}}
+        keys.safe_key(name): {"scalefactors": {"spot_diameter_fullres": float(size), "tissue_hires_scalef": 1.0}}
         for name, size in zip(sample_names, grid.pitch[:, 0], strict=True)
     }

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from anndata import AnnData
 
 from vrmle._core.icar.graph import check_size
-from vrmle._data import storage
+from vrmle._data import entries, keys
 from vrmle._data.counts import check_counts
 from vrmle._data.design import build_design
 from vrmle._data.fields import as_names
 from vrmle._data.layout import read_layout
 from vrmle._data.matrix import load_csr, pick_matrix
+from vrmle._data.update import Update
 
 
 def covariates(
@@ -58,10 +59,10 @@ def covariates(
     >>> list(bins.obsm["vrmle_design"].columns)
     ['intercept', 'log_library_size', 'log_n_cells', 'x', 'y', 'cell_area']
     """
-    layout, update = read_layout(bins, library_key, spatial_key), storage.Update()
+    layout, update = read_layout(bins, library_key, spatial_key), Update()
     check_size(bins.n_obs)
     counts = None
-    if storage.LIBRARY_SIZE not in bins.obs and not storage.read_setup(bins).get("normalized"):
+    if keys.LIBRARY_SIZE not in bins.obs and not entries.read_setup(bins).get("normalized"):
         counts = load_csr(pick_matrix(bins, layer))
         try:
             check_counts(counts, logged=layer is None and "log1p" in bins.uns, remedy="")

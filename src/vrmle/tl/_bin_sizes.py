@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import ndimage
 
 from vrmle._core.log import quiet
-from vrmle._data import storage
+from vrmle._data import entries, keys
 from vrmle._data.layout import read_layout
 from vrmle.pp import bin_cells
 from vrmle.tl._screen import screen
@@ -66,12 +66,12 @@ def compare_bin_sizes(
         )
         with quiet():
             screen(bins, per_sample=False, n_jobs=n_jobs)
-        results, layout = storage.read_results(bins, storage.RESULTS)["results"], read_layout(bins)
+        results, layout = entries.read_results(bins, keys.RESULTS)["results"], read_layout(bins)
         scores[size] = results["score"]
         rows[size] = {
             "n_bins": bins.n_obs,
-            "cells_per_bin": bins.obs[storage.N_CELLS].median(),
-            "counts_per_bin": bins.obs[storage.LIBRARY_SIZE].median(),
+            "cells_per_bin": bins.obs[keys.N_CELLS].median(),
+            "counts_per_bin": bins.obs[keys.LIBRARY_SIZE].median(),
             "empty_fraction": 1 - bins.n_obs / sum(_places_inside(layout.grid[part]) for part in layout.members),
             "n_significant": int((results["pval_adj"] < 0.05).sum()),
         }

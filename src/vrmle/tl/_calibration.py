@@ -14,11 +14,12 @@ from vrmle._core.linalg.simd import LANES
 from vrmle._core.log import quiet
 from vrmle._core.mapper import Mapper
 from vrmle._core.stats.nulls import NULLS, draw_null
-from vrmle._data import storage
+from vrmle._data import entries, keys
 from vrmle._data.counts import check_counts
 from vrmle._data.fields import as_names, in_memory
 from vrmle._data.layout import read_layout
 from vrmle._data.matrix import load_csr, pick_matrix
+from vrmle._data.update import Update
 from vrmle._run.problem import changed_recipe, read_problem
 from vrmle._run.threads import progress, threads
 from vrmle.pp import bin_cells
@@ -79,7 +80,7 @@ def calibration(
     ['shuffled', 'poisson', 'overdispersed']
     """
     layout, rng = read_layout(cells, library_key, spatial_key), np.random.default_rng(rng)
-    storage.check_key(key_added)
+    keys.check_key(key_added)
     if layout.shape != "points":
         raise ValueError("These are bins, and the nulls are made from cells. Pass the cells, with bin_size=.")
     if not binned and bin_size is not None:
@@ -93,25 +94,25 @@ def calibration(
     if len(expressed) < 2:
         raise ValueError(f"Fewer than two genes have {_LEAST_COUNTS} counts. Pass the whole panel.")
 
-    recipe = changed_recipe(cells, extra, composition) or storage.read_setup(cells).get("design", {})
+    recipe = changed_recipe(cells, extra, composition) or entries.read_setup(cells).get("design", {})
     wanted = as_names([*recipe.get("extra", []), recipe.get("composition", ""), layout.library_key or ""])
-    obs = storage.portable(in_memory(cells.obs).filter(wanted)).reset_index(drop=True).rename(index=str)
+    obs = entries.portable(in_memory(cells.obs).filter(wanted)).reset_index(drop=True).rename(index=str)
 
     def units(matrix: Any, depth: np.ndarray, moved: np.ndarray) -> AnnData:
         # A shuffled cell takes its annotations along. Spots keep the user's graph, which belongs to the positions.
-        drawn = AnnData(matrix[moved], obs.iloc[moved].assign(**{storage.LIBRARY_SIZE: depth[moved]}))
+        drawn = AnnData(matrix[moved], obs.iloc[moved].assign(**{keys.LIBRARY_SIZE: depth[moved]}))
         drawn.obsm["spatial"] = layout.xy
         if binned:
             library_key = layout.library_key
-            return bin_cells(drawn, bin_size, shape=shape, library_key=library_key, library_size=storage.LIBRARY_SIZE)
+            return bin_cells(drawn, bin_size, shape=shape, library_key=library_key, library_size=keys.LIBRARY_SIZE)
         if recipe.get("composition") in cells.obsm:
             drawn.obsm[recipe["composition"]] = load_csr(cells.obsm[recipe["composition"]])[moved]
-        if storage.GRAPH in cells.obsp:
-            drawn.obsp[storage.GRAPH] = cells.obsp[storage.GRAPH]
+        if keys.GRAPH in cells.obsp:
+            drawn.obsp[keys.GRAPH] = cells.obsp[keys.GRAPH]
         return drawn
 
     if binned and bin_size is None:
-        bin_size = storage.read_setup(units(counts[:, :1], library, np.arange(len(library))))["grid"]["pitch"][0, 0]
+        bin_size = entries.read_setup(units(counts[:, :1], library, np.arange(len(library))))["grid"]["pitch"][0, 0]
     pvalues: dict[str, np.ndarray] = {}
     with threads(n_jobs) as mapper, progress(len(NULLS) * n_genes, "Calibrating") as bar, quiet():
         for null in NULLS:
@@ -130,7 +131,7 @@ def calibration(
     for level in (0.05, 0.01, 0.001):
         table[f"fpr_{level}"] = [(values < level).mean() for values in pvalues.values()]
     entry = {"rates": table, "pvalues": pvalues, "bin_size": bin_size}
-    storage.Update(uns={storage.prefixed(key_added, "calibration"): entry}).apply(cells)
+    Update(uns={keys.prefixed(key_added, "calibration"): entry}).apply(cells)
     return table
 
 
@@ -140,7 +141,7 @@ def _pvalues(units: AnnData, recipe: dict[str, Any], library_key: str | None, ma
         warnings.filterwarnings("ignore", "Dropped redundant covariates")  # the screen itself says so
         problem = read_problem(
             units,
-            storage.Update(),
+            Update(),
             response="rate",
             layer=None,
             library_key=library_key,
@@ -149,6 +150,5 @@ def _pvalues(units: AnnData, recipe: dict[str, Any], library_key: str | None, ma
         )
     test, responses = problem.test()
     blocks = split(np.arange(units.n_vars), LANES)
-    moments = mapper(lambda genes: test.moments(responses.block(problem.matrix, genes)[0]), blocks)
-    pvalues = test.evaluate(np.concatenate(moments, axis=-1))["pval"]
+    pvalues = np.concatenate(mapper(lambda genes: test.run(responses.block(problem.matrix, genes)[0])["pval"], blocks))
     return pvalues[~np.isnan(pvalues)]

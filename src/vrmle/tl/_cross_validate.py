@@ -11,8 +11,9 @@ from anndata import AnnData
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.icar.holdout import METRICS, errors, hold_out, predictor
 from vrmle._core.icar.methods import check_method
-from vrmle._data import storage
+from vrmle._data import keys
 from vrmle._data.fields import Genes, check_anndata, find_genes
+from vrmle._data.update import Update
 from vrmle._run.fits import observed
 from vrmle._run.problem import Problem, read_problem
 from vrmle._run.threads import progress, threads
@@ -75,14 +76,14 @@ def cross_validate(
     True
     """
     check_anndata(bins)
-    storage.check_key(key_added)
+    keys.check_key(key_added)
     check_method(method, bins.n_obs)
     if not 0 < test_size < 1 or not (isinstance(n_repeats, Integral) and n_repeats > 0):
         raise ValueError(
             f"test_size={test_size!r} with n_repeats={n_repeats!r} is not allowed. "
             "Pass a share between 0 and 1, and a positive integer."
         )
-    columns, update, rng = find_genes(bins, genes), storage.Update(), np.random.default_rng(rng)
+    columns, update, rng = find_genes(bins, genes), Update(), np.random.default_rng(rng)
     problem = read_problem(
         bins, update, response=response, layer=layer, library_key=library_key, spatial_key=spatial_key
     )
@@ -92,14 +93,14 @@ def cross_validate(
     with threads(n_jobs) as mapper, progress(n_repeats, "Cross-validating", "split") as bar:
         for repeat in range(n_repeats):
             test = hold_out(groups, graph.piece[graph.position], problem.weights > 0, test_size, rng)
-            predict = predictor(method, graph, problem.design.matrix, problem.weights, test)
+            predict = predictor(method, graph, problem.design.matrix.dense(), problem.weights, test)
             run = partial(_score, problem, predict, test)
             for gene, scores in zip(bins.var_names[columns], mapper(run, columns), strict=True):
                 rows += [{"gene": gene, "model": model, "repeat": repeat} | row for model, row in scores.items()]
             bar.update()
     splits = pd.DataFrame(rows)
     settings = problem.settings(method, {}) | {"split": split, "test_size": float(test_size), "block_size": block_size}
-    update.uns[storage.prefixed(key_added, "cross_validation")] = {"splits": splits, "settings": settings}
+    update.uns[keys.prefixed(key_added, "cross_validation")] = {"splits": splits, "settings": settings}
     update.apply(bins)
     grouped = splits.groupby(["gene", "model"], sort=False)[list(METRICS)]
     summary = grouped.mean().join(grouped.std().add_suffix("_sd"))

@@ -4,9 +4,10 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.icar.methods import check_method
-from vrmle._data import storage
+from vrmle._data import keys
 from vrmle._data.fields import Genes, check_anndata, find_genes
 from vrmle._data.results import record
+from vrmle._data.update import Update
 from vrmle._run.fits import Fits
 from vrmle._run.problem import read_problem
 
@@ -66,16 +67,16 @@ def fit(
     ['Domain1_observed', 'Domain1_fixed', 'Domain1_random', 'Domain1_random_sd', 'Domain1_fitted']
     """
     check_anndata(bins)
-    storage.check_key(key_added)
+    keys.check_key(key_added)
     options = check_method(method, bins.n_obs, rank=rank, tol=tol, max_iter=max_iter)
-    columns, update = find_genes(bins, genes), storage.Update()
+    columns, update = find_genes(bins, genes), Update()
     problem = read_problem(
         bins, update, response=response, layer=layer, library_key=library_key, spatial_key=spatial_key
     )
     fits = Fits(problem, columns, method, options, n_jobs)
 
     names = pd.Index(bins.var_names[columns], dtype=object).rename(None)
-    covariates = [storage.safe_key(name) for name in problem.design.names]
+    covariates = [keys.safe_key(name) for name in problem.design.names]
     record(
         bins,
         update,
@@ -88,7 +89,7 @@ def fit(
     )
     for part, values in fits.surfaces.items():
         if genes is None:
-            update.layers[storage.prefixed(key_added, part)] = values.T
+            update.layers[keys.prefixed(key_added, part)] = values.T
         else:
-            update.obs |= {storage.surface_column(key_added, gene, part): values[g] for g, gene in enumerate(names)}
+            update.obs |= {keys.surface_column(key_added, gene, part): values[g] for g, gene in enumerate(names)}
     return update.apply(bins, copy)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import storage
+from vrmle._data import keys
 from vrmle._data.fields import Genes, check_anndata, find_genes
 from vrmle._data.results import record
+from vrmle._data.update import Update
 from vrmle._run.dask import run_on_cluster
 from vrmle._run.engine import Engine
 from vrmle._run.problem import Problem, changed_recipe, read_problem
@@ -80,11 +81,11 @@ def screen(
     True
     """
     check_anndata(bins)
-    storage.check_key(key_added)
+    keys.check_key(key_added)
     count_threads(n_jobs)
     if client is not None and not hasattr(client, "nthreads"):
         raise TypeError(f"client= needs a dask.distributed.Client, not {type(client).__name__}. Use Client(cluster).")
-    columns, update = np.sort(find_genes(bins, genes)), storage.Update()
+    columns, update = np.sort(find_genes(bins, genes)), Update()
     problem = read_problem(
         bins,
         update,

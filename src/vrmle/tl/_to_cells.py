@@ -7,8 +7,9 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.geometry.grid import grid_index
-from vrmle._data import storage
+from vrmle._data import entries, keys
 from vrmle._data.fields import Genes, check_anndata, gene_names, in_memory, read_coordinates, read_samples
+from vrmle._data.update import Update
 from vrmle._run.refit import surfaces_of
 
 
@@ -58,10 +59,10 @@ def to_cells(
         raise ValueError(
             "No cell lies in any of these bins. Pass the cells they were made from, with the same coordinates."
         )
-    update = storage.Update()
+    update = Update()
     for gene, surfaces in surfaces_of(bins, gene_names(bins, genes), key).items():
         for part, values in surfaces.items():
-            update.obs[storage.surface_column(key, gene, part)] = np.where(found < 0, np.nan, values[found])
+            update.obs[keys.surface_column(key, gene, part)] = np.where(found < 0, np.nan, values[found])
     if (found < 0).any():
         warnings.warn(
             f"{(found < 0).sum():,} of {len(found):,} cells lie in none of the bins, and get NaN.", stacklevel=2
@@ -70,7 +71,7 @@ def to_cells(
 
 
 def _bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str | None) -> np.ndarray:
-    setup, obs = storage.read_setup(bins), in_memory(bins.obs)
+    setup, obs = entries.read_setup(bins), in_memory(bins.obs)
     if "grid" not in setup:
         raise ValueError(
             "The bins do not record their grid. Make them with vrmle.pp.bin_cells, all samples in one call."
@@ -83,10 +84,10 @@ def _bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str | None) -> np.n
 
     library_key = grid.get("library_key")
     sample = sample_of(in_memory(cells.obs), library_key)
-    xy = read_coordinates(cells, spatial_key or storage.binned_coordinates(bins))
+    xy = read_coordinates(cells, spatial_key or entries.binned_coordinates(bins))
     index = grid_index(xy, grid["origin"][sample], grid["pitch"][sample], setup["shape"], grid.get("n_bins"))
-    own_sample = sample_of(obs, library_key and storage.safe_key(library_key))
-    places = pd.MultiIndex.from_arrays([own_sample, *obs[list(storage.GRID_COLUMNS)].to_numpy().T])
+    own_sample = sample_of(obs, library_key and keys.safe_key(library_key))
+    places = pd.MultiIndex.from_arrays([own_sample, *obs[list(keys.GRID_COLUMNS)].to_numpy().T])
     if not places.is_unique:
         raise ValueError("The bins come from several calls of vrmle.pp.bin_cells. Bin all samples in one call.")
     return places.get_indexer(pd.MultiIndex.from_arrays([sample, *index.T]))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import storage
+from vrmle._data import entries
 from vrmle._data.fields import in_memory
 from vrmle._data.layout import read_layout
 from vrmle._data.spatialdata import annotated_rows, element_centroids, find_table, is_spatialdata
@@ -69,7 +69,7 @@ def to_spatialdata(
     if taken and not overwrite:
         raise ValueError(f"The SpatialData already has {taken}. Pass overwrite=True, or another key_added.")
 
-    outlines, shapes, spatial_key = layout.outlines(), {}, spatial_key or storage.binned_coordinates(bins)
+    outlines, shapes, spatial_key = layout.outlines(), {}, spatial_key or entries.binned_coordinates(bins)
     for name, sample, rows in zip(names, layout.sample_names, layout.members, strict=True):
         own = np.ones(cells.n_obs, dtype=bool)
         if layout.library_key is not None and layout.library_key in cells.obs:

@@ -51,15 +51,17 @@ def test_statistics_and_score_match_their_dense_definitions(power):
     n = kernels.shape[1]
     n_cells, depth = rng.integers(1, 20, n).astype(float), rng.lognormal(0, 0.4, n)
     library, counts = 50 * n_cells * depth, rng.poisson(n_cells * depth**power)
-    test = ScoreTest(pyramid, np.ones((n, 1)), np.log(depth)[:, None], library, n_cells)
-    moments = test.moments(as_block((counts / library)[:, None]))
+    test = ScoreTest(pyramid, np.zeros(n, int), np.empty((n, 0)), np.log(depth)[:, None], library, n_cells)
+    evidence, measure = [], test._evidence
+    test._evidence = lambda *args: evidence.append(measure(*args)) or evidence[-1]
+    result = test.run(as_block((counts / library)[:, None]))
 
     X, root = np.column_stack([library, n_cells, library * np.log(depth)]), np.sqrt(library)
     e = counts - X @ np.linalg.lstsq(X / root[:, None], counts / root)[0]
-    assert_allclose(moments[0, :, 0], kernels @ e @ e, rtol=1e-9)
+    assert_allclose(evidence[0].statistic[:, 0], kernels @ e @ e, rtol=1e-9)
 
     by_library, by_cells = (counts.sum() * size / size.sum() for size in (library, n_cells))
-    assert_allclose(moments[4, :, 0], kernels @ (counts - by_library) @ (counts - by_library), rtol=1e-9)
+    assert_allclose(evidence[1].statistic[:, 0], kernels @ (counts - by_library) @ (counts - by_library), rtol=1e-9)
 
     step = by_cells - by_library
     information = step**2 @ (1 / by_library)
@@ -67,7 +69,7 @@ def test_statistics_and_score_match_their_dense_definitions(power):
     e = counts - by_library - min(mix + 4 / np.sqrt(information), 1) * step
     spread = np.sqrt(2 * kernels @ library @ library) / library.mean()
     score = np.mean(kernels @ e @ e / spread) / np.sqrt(np.mean(e**2) * counts.mean())
-    assert test.evaluate(moments)["score"][0] == pytest.approx(score, rel=1e-9)
+    assert result["score"][0] == pytest.approx(score, rel=1e-9)
 
 
 def test_moments_are_those_of_all_sign_flips():

@@ -3,8 +3,8 @@
 import numpy as np
 
 from vrmle._core.icar.model import Model
-from vrmle._core.linalg.blocks import project
 from vrmle._core.linalg.cholesky import Cholesky
+from vrmle._core.linalg.columns import Columns
 from vrmle._core.linalg.simd import GROUP, LANES, aligned_zeros
 
 #: Stands in for λ = 0. Cholesky is indifferent to the scale of a row, so held-out units stay exact.
@@ -31,6 +31,25 @@ class _PieceMeans:
         return np.tile(1 / (self._mean_weight[:, 0] * self._graph.piece_size[self._graph.piece]), (GROUP, 1))
 
 
+def _whitened(model: Model, excess: np.ndarray) -> tuple[np.ndarray, Columns]:
+    """The inverse Cholesky factor of ``excess' W X̃`` at each ratio, and ``excess`` whitened by it.
+
+    The result has the slopes' columns once for each ratio. A sample's own slopes are numbered before the shared
+    ones, so the triangular factor never mixes two samples, and the pattern stays as it is.
+    """
+    slopes, width = model.slopes, model.slopes.width
+    parts = list(zip(slopes.groups.members, slopes.index, strict=True))
+    information = np.zeros((GROUP, width + 1, width + 1))  # the last row and column take the unused slots
+    for units, index in parts:
+        information[:, index[:, None], index] += excess[..., units] @ model.weighted_slopes.values[:, units].T
+    root = np.zeros(information.shape)
+    root[:, :-1, :-1] = np.linalg.inv(np.linalg.cholesky((information + information.mT)[:, :-1, :-1] / 2))
+    for units, index in parts:
+        excess[..., units] = root[:, index[:, None], index] @ excess[..., units]
+    numbers = np.hstack([np.where(slopes.index < 0, -1, slopes.index + ratio * width) for ratio in range(GROUP)])
+    return root[:, :-1, :-1], Columns(excess.reshape(-1, excess.shape[-1]), numbers, 0, slopes.groups)
+
+
 class Conditional:
     """A group of four ratios: all positive and finite, or all infinite. With ``A = W + λR``, ``K = W - WA⁻¹W``.
 
@@ -40,16 +59,14 @@ class Conditional:
     def __init__(self, model: Model, ratios: np.ndarray) -> None:
         self.model, self.ratios = model, ratios
         self._inverse: Cholesky | _PieceMeans
-        # K X̃ = gain · W · excess. This form of it has no cancellation at small λ.
+        # K X̃ = gain · W · excess. This form of it has no cancellation at small λ. Axes: (ratios, slots, units).
         if np.isinf(ratios).all():
             self._inverse, self._gain = _PieceMeans(model), np.ones(GROUP)
-            excess = np.tile(model.slopes.T, (GROUP, 1, 1))
+            excess = np.tile(model.slopes.values, (GROUP, 1, 1))
         else:
             self._inverse, self._gain = model.graph.factor(model.weights, ratios), ratios
             excess = self._inverse.solve(model.rough_slopes)
-        information = excess @ (model.weights[:, None] * model.slopes)
-        self._root = np.linalg.inv(np.linalg.cholesky((information + information.mT) / 2))
-        self._contrasts = (self._root @ excess).reshape(-1, len(model.weights))
+        self._root, self._contrasts = _whitened(model, excess)
 
     def log_determinants(self) -> np.ndarray:
         """``log|A| + log|X̃'KX̃|``."""
@@ -60,7 +77,7 @@ class Conditional:
     def explained(self, block: np.ndarray) -> np.ndarray:
         """How far the penalised residual sum of squares lies below that of least squares, (GROUP, LANES)."""
         assert isinstance(self._inverse, Cholesky)
-        slopes = project(self._contrasts, block).reshape(GROUP, -1, LANES)
+        slopes = self._contrasts.project(block).reshape(GROUP, -1, LANES)
         return self._inverse.inverse_forms(block) + self.ratios[:, None] * (slopes**2).sum(axis=1)
 
     def penalised_squares(self, block: np.ndarray) -> np.ndarray:
@@ -69,7 +86,7 @@ class Conditional:
         Summing it at the posterior mean costs more than :meth:`explained`, but nothing cancels at small λ.
         """
         model, observed = self.model, self.model.weights > 0
-        fitted, slopes = aligned_zeros(len(block), LANES), np.zeros((model.slopes.shape[1], LANES))
+        fitted, slopes = aligned_zeros(len(block), LANES), np.zeros((model.slopes.width, LANES))
         self.add_means(block, np.eye(GROUP, LANES), fitted, slopes)
         field = fitted[:, :GROUP] - model.slopes @ slopes[:, :GROUP]
         weights = model.weights[observed, None]
@@ -78,25 +95,31 @@ class Conditional:
 
     def add_means(self, block: np.ndarray, mix: np.ndarray, field: np.ndarray, slopes: np.ndarray) -> None:
         """Add the posterior means of level + u and of the slopes, each ratio weighted by ``mix`` (GROUP, LANES)."""
-        whitened = project(self._contrasts, block).reshape(GROUP, -1, LANES) * mix[:, None]
+        whitened = self._contrasts.project(block).reshape(GROUP, -1, LANES) * mix[:, None]
         slopes += (self._root.mT @ whitened).sum(axis=0)
         self._inverse.add_solutions(block, mix, field)
         # The field is A⁻¹W(y - X̃γ), and A⁻¹WX̃ = X̃ - gain · excess. The caller takes X̃γ off, once.
-        field += self._contrasts.T @ (whitened * self._gain[:, None, None]).reshape(-1, LANES)
+        self._contrasts.add_to(field, (whitened * self._gain[:, None, None]).reshape(-1, LANES))
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
         """The posterior variances of u and of β in units of σ²ₑ, as (GROUP, units) and (GROUP, columns)."""
-        model = self.model
-        diagonal, on_levels = self._inverse.inverse_diagonal(), self._inverse.solve(model.levels.T)
-        contrasts = self._contrasts.reshape(GROUP, -1, len(model.weights))
+        model, levels = self.model, self.model.levels
+        diagonals, solved_levels = self._inverse.inverse_diagonal(), self._inverse.solve(levels.values)
+        contrasts = self._contrasts.values.reshape(GROUP, -1, len(model.weights))
         of_u, of_beta = [], []
         for lane, gain in enumerate(self._gain):
-            root = self._root[lane].T
+            # With the slopes held fixed, the field's covariance is A⁻¹.
+            on_levels = levels.holding(solved_levels[lane])
+            between = levels.cross(on_levels)
+            held = model.constrained_diagonal(diagonals[lane], on_levels, between)
             # How the field and β move with the slopes, whose whitened covariance is σ²ₑ/gain · I.
-            field = (model.slopes + model.slope_means) @ root - gain * contrasts[lane].T
-            beta = model.slopes_to_beta @ root - model.levels_to_beta @ (model.levels.T @ field)
-            levels = model.levels_to_beta @ (on_levels[lane] @ model.levels) * model.levels_to_beta
-            own = model.constrained_diagonal(diagonal[lane], on_levels[lane].T)
-            of_u.append(own + (model.without_levels(field) ** 2).sum(axis=1) / gain)
-            of_beta.append(levels.sum(axis=1) + (beta**2).sum(axis=1) / gain)
+            root = self._root[lane].T
+            field = model.slopes.holding(model.whole_slopes.times(root).values - gain * contrasts[lane])
+            overlap = levels.cross(field)
+            beta = model.slopes_to_beta @ root - model.levels_to_beta @ overlap
+            squares = (field.values**2).sum(axis=0)
+            moved = model.constrained_diagonal(squares, field.times(overlap.T, levels), overlap @ overlap.T)
+            of_u.append(held + moved / gain)
+            of_levels = (model.levels_to_beta @ between * model.levels_to_beta).sum(axis=1)
+            of_beta.append(of_levels + (beta**2).sum(axis=1) / gain)
         return np.array(of_u), np.array(of_beta)

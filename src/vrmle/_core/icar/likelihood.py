@@ -57,7 +57,7 @@ class Likelihood:
     def dimensions(self) -> np.ndarray:
         """The paper's n - p and n - r."""
         graph = self.model.graph
-        return np.array([self.model.n_observed - len(self.model.basis), graph.n_units - graph.n_pieces])
+        return np.array([self.model.n_observed - self.model.basis.width, graph.n_units - graph.n_pieces])
 
     @property
     def start(self) -> np.ndarray:

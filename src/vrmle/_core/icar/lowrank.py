@@ -18,9 +18,9 @@ def elbo_and_gradients(
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """The ELBO with μ at its optimum, and its gradients in B, d and the log-variances. O(nk²)."""
     model, (noise, spatial) = likelihood.model, variances
-    weights, levels, squares = model.weights, model.levels, diagonal**2
+    weights, levels, squares = model.weights, model.levels.dense(), diagonal**2
 
-    weighted_basis = model.basis * weights
+    weighted_basis = model.weighted_basis.dense().T
     on_noise = weights[:, None] * factors - weighted_basis.T @ (weighted_basis @ factors)  # P⊥B
     noise_diagonal = weights - (weighted_basis**2).sum(axis=0)
     on_spatial = model.graph.laplacian(factors)
@@ -62,8 +62,9 @@ class _Coordinates:
     def __init__(self, likelihood: Likelihood, rank: int, start: np.ndarray) -> None:
         model = likelihood.model
         self._likelihood, self._rank, self._start = likelihood, rank, start
-        roughness = np.einsum("ij,ji->j", model.slopes, model.rough_slopes)
-        self._slopes = model.slopes * np.sqrt(start[1] / roughness)
+        slopes = model.slopes.dense()
+        roughness = np.einsum("ij,ij->j", slopes, model.graph.laplacian(slopes))
+        self._slopes = slopes * np.sqrt(start[1] / roughness)
         self._n, self._q = self._slopes.shape
         # Steps in the two variances are scaled to their curvature, which grows with n.
         self._step = 1 / np.sqrt(self._n)
@@ -132,8 +133,9 @@ def fit_lowrank(
         return factors @ (factors.T @ columns) + diagonal[:, None] ** 2 * columns
 
     own = (factors**2).sum(axis=1) + diagonal**2
-    of_u = model.constrained_diagonal(own, covariance_times(model.levels))
-    regression = model.without_levels((model.basis_to_beta @ (model.basis * model.weights)).T)
+    on_levels = model.levels.holding(covariance_times(model.levels.values.T).T)  # the design here is one group
+    of_u = model.constrained_diagonal(own, on_levels, model.levels.cross(on_levels))
+    regression = model.without_levels(model.weighted_basis @ model.basis_to_beta.T)
     of_beta = variances[0] * (model.basis_to_beta**2).sum(axis=1)
     of_beta += (regression * covariance_times(regression)).sum(axis=0)
     posterior = replace(likelihood.posterior(variances), u_variance=of_u[:, None], beta_variance=of_beta[:, None])

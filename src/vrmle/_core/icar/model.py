@@ -3,7 +3,7 @@
 import numpy as np
 
 from vrmle._core.icar.graph import Graph
-from vrmle._core.linalg.design import independent_columns, whitening
+from vrmle._core.linalg.columns import Columns, independent, split_by_rank, whiten
 
 #: Fewest residual degrees of freedom from which two variances are estimated.
 MIN_DF = 3
@@ -13,9 +13,9 @@ class TooFewUnitsError(ValueError):
     """The design and the graph leave nothing to estimate the variances from."""
 
 
-def check_model(design: np.ndarray, weights: np.ndarray, piece: np.ndarray) -> None:
+def check_model(design: np.ndarray | Columns, weights: np.ndarray, piece: np.ndarray) -> None:
     """Refuse a design or a pattern of held-out units that leaves the model unidentified."""
-    observed = weights > 0
+    design, observed = Columns.of(design), weights > 0
     if observed.sum() < design.shape[1] + MIN_DF:
         raise TooFewUnitsError(
             f"Too few units: {observed.sum()} are observed, and a design of {design.shape[1]} columns needs at "
@@ -26,7 +26,9 @@ def check_model(design: np.ndarray, weights: np.ndarray, piece: np.ndarray) -> N
             "A whole piece of the graph is held out or has zero weight, so its level cannot be predicted. "
             "Join it to the rest, or drop its units."
         )
-    keep = independent_columns(np.column_stack([design, np.ones(len(design))])[observed])
+    values = np.vstack([design.values, np.ones(len(weights))])
+    index = np.column_stack([design.index, np.full(len(design.index), design.width)])
+    keep = independent(Columns(values, index, design.n_shared + 1, design.groups), observed)  # with ones, last
     if not keep[:-1].all():
         raise ValueError(
             f"Columns {np.flatnonzero(~keep[:-1]).tolist()} of X are collinear with earlier ones on the observed "
@@ -52,43 +54,49 @@ class Model:
     cannot express.
     """
 
-    def __init__(self, graph: Graph, design: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(self, graph: Graph, design: np.ndarray | Columns, weights: np.ndarray) -> None:
         self.graph = graph
-        self.design, self.weights = design[graph.order], weights[graph.order]
+        self.design, self.weights = Columns.of(design).reordered(graph.order), weights[graph.order]
         check_model(self.design, self.weights, graph.piece)
         self.n_observed = int((self.weights > 0).sum())
 
-        self.basis_to_beta = whitening(self.design, self.weights)
-        basis = self.design @ self.basis_to_beta
-        #: W-orthonormal rows that span X.
-        self.basis = np.ascontiguousarray(basis.T)
+        self.basis_to_beta = whiten(self.design, self.weights)
+        #: W-orthonormal columns that span X.
+        self.basis = self.design.times(self.basis_to_beta)
+        self.weighted_basis = self.basis.holding(self.basis.values * self.weights)
+        self._separate_levels_from_slopes()
 
-        means = graph.piece_means(basis, self.weights)
-        within = np.linalg.qr(np.sqrt(self.weights)[:, None] * (basis - means), mode="r")
-        _, spread, directions = np.linalg.svd(within)
-        varies = spread > 1e-7
-        slopes, levels = directions[varies].T / spread[varies], directions[~varies].T
-        if np.abs((basis - means) @ levels).max() > 1e-6 * np.abs(means @ levels).max():
-            raise ValueError("A column of X varies within a piece of the graph only on held-out units. Drop it.")
-        levels = levels @ whitening(means @ levels, np.ones(graph.n_units))
-        #: X̃: W-orthonormal, and centred on each piece. ``slope_means`` is what the centring took away.
-        self.slopes, self.slope_means = (basis - means) @ slopes, means @ slopes
-        #: N: orthonormal.
-        self.levels = means @ levels
-        self.slopes_to_beta, self.levels_to_beta = self.basis_to_beta @ slopes, self.basis_to_beta @ levels
-        self.rough_slopes = np.ascontiguousarray(graph.laplacian(self.slopes).T)
-
-        self.df = self.n_observed - self.slopes.shape[1] - graph.n_pieces
+        self.df = self.n_observed - self.slopes.width - graph.n_pieces
         check_degrees_of_freedom(self.df, graph.n_pieces)
         #: The part of every ELBO that comes from normalising the noise and the prior.
         self.normaliser = (np.log(self.weights[self.weights > 0]).sum() + graph.log_pseudo_determinant) / 2
         self.log_jacobian = np.linalg.slogdet(np.hstack([self.slopes_to_beta, self.levels_to_beta]))[1]
 
+    def _separate_levels_from_slopes(self) -> None:
+        """Centre the basis on each piece. The combinations that vanish are the levels; the rest are the slopes."""
+        means = self.basis.holding(self.graph.piece_means(self.basis.values.T, self.weights).T)
+        centred = self.basis.holding(self.basis.values - means.values)
+        varying, constant = split_by_rank(centred, self.weights, floor=1e-7)
+        levels = constant.of(means)
+        if np.abs(constant.of(centred).values).max() > 1e-6 * np.abs(levels.values).max():
+            raise ValueError("A column of X varies within a piece of the graph only on held-out units. Drop it.")
+
+        #: X̃: W-orthonormal, and centred on each piece. ``whole_slopes`` are the same before the centring.
+        self.slopes, self.whole_slopes = varying.of(centred), varying.of(self.basis)
+        self.weighted_slopes = self.slopes.holding(self.slopes.values * self.weights)
+        #: RX̃, as (slots, units).
+        self.rough_slopes = np.ascontiguousarray(self.graph.laplacian(self.slopes.values.T).T)
+        self.slopes_to_beta = self.basis_to_beta @ varying.matrix
+
+        to_orthonormal = whiten(levels, np.ones(self.graph.n_units))
+        #: N: orthonormal.
+        self.levels = levels.times(to_orthonormal)
+        self.levels_to_beta = self.basis_to_beta @ constant.matrix @ to_orthonormal
+
     def without_levels(self, columns: np.ndarray) -> np.ndarray:
         """Project onto the paper's constrained subspace."""
-        return columns - self.levels @ (self.levels.T @ columns)
+        return columns - self.levels @ self.levels.dot(columns)
 
-    def constrained_diagonal(self, diagonal: np.ndarray, on_levels: np.ndarray) -> np.ndarray:
-        """The diagonal of ``(I - NN')C(I - NN')``, from that of C and from ``CN``."""
-        inner = self.levels @ (self.levels.T @ on_levels)
-        return diagonal + ((inner - 2 * on_levels) * self.levels).sum(axis=1)
+    def constrained_diagonal(self, diagonal: np.ndarray, on_levels: Columns, between: np.ndarray) -> np.ndarray:
+        """The diagonal of ``(I - NN')C(I - NN')``, from that of C, from ``CN`` in N's pattern, and from ``N'CN``."""
+        return diagonal + ((self.levels.times(between).values - 2 * on_levels.values) * self.levels.values).sum(axis=0)

@@ -34,7 +34,7 @@ class Means:
     def __init__(self, model: Model, residuals: Residuals) -> None:
         self._model, self._residuals = model, residuals
         self._field = aligned_zeros(model.graph.n_units, LANES)
-        self._slopes = np.zeros((model.slopes.shape[1], LANES))
+        self._slopes = np.zeros((model.slopes.width, LANES))
 
     def add(self, conditional: Conditional, mix: np.ndarray) -> None:
         if not mix.any():
@@ -46,8 +46,8 @@ class Means:
     def finish(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """u and β of the first ``count`` responses."""
         model, slopes = self._model, self._slopes[:, :count]
-        field = self._field[:, :count] - (model.slopes + model.slope_means) @ slopes
-        levels = model.levels.T @ field
+        field = self._field[:, :count] - model.whole_slopes @ slopes
+        levels = model.levels.dot(field)
         field -= model.levels @ levels
         return field, self._residuals.beta[:, :count] + model.slopes_to_beta @ slopes + model.levels_to_beta @ levels
 

@@ -11,7 +11,7 @@ import numpy as np
 from vrmle._core.icar.conditional import Conditional
 from vrmle._core.icar.interval import Interval, Nodes
 from vrmle._core.icar.model import Model
-from vrmle._core.linalg.blocks import project, weighted_residuals
+from vrmle._core.linalg.blocks import project, weigh
 from vrmle._core.linalg.simd import GROUP, LANES
 from vrmle._core.mapper import Mapper, serial
 
@@ -41,7 +41,9 @@ class Residuals:
     @classmethod
     def of(cls, model: Model, block: np.ndarray) -> "Residuals":
         """Takes over ``block``, which is in the graph's order and finite on held-out units."""
-        coefficients, squares = weighted_residuals(block, model.basis, model.weights)
+        coefficients = model.weighted_basis.project(block)
+        model.basis.add_to(block, -coefficients)
+        squares = weigh(block, model.weights)
         return cls(block, model.basis_to_beta @ coefficients, squares, squares + (coefficients**2).sum(axis=0))
 
 
@@ -59,7 +61,7 @@ class Solver:
         self._ratios = (self.node_noise / spatial).reshape(-1, GROUP)
         self.constant = model.normaliser + model.log_jacobian
         self.typical_variance = model.graph.typical_variance
-        per_group = 8 * GROUP * (int(model.graph.pattern.value_start[-1]) + model.slopes.size)
+        per_group = 8 * GROUP * (int(model.graph.pattern.value_start[-1]) + model.slopes.values.size)
         self.factor_bytes = per_group * len(self._ratios)
         self.keeps_factors = self.factor_bytes <= FACTOR_BYTES
         self._wave = max(1, FACTOR_BYTES // 2 // per_group)
@@ -69,8 +71,6 @@ class Solver:
         self._lock = threading.Lock()
         self._kept: list[Conditional] = []
         self._determinants = np.full(self._ratios.shape, np.nan)
-        #: Groups factored by this copy of the solver.
-        self.n_factored = 0
 
     def __getstate__(self) -> dict[str, Any]:
         # Another process makes its own factors: that is quicker than sending them.
@@ -97,13 +97,11 @@ class Solver:
             with self._lock:
                 if not self._kept:
                     self._kept = mapper(self._factor, groups)
-                    self.n_factored += len(groups)
             yield self._kept
             return
         size = min(self._wave, 2) if self._wave < 4 else self._wave // 2 * 2
         for start in groups[::size]:
             wave = mapper(self._factor, groups[start : start + size])
-            self.n_factored += len(wave)
             yield wave
             wave.clear()
 

@@ -21,52 +21,54 @@ def as_block(columns: np.ndarray) -> np.ndarray:
 def project(vectors: np.ndarray, block: np.ndarray) -> np.ndarray:
     """``vectors @ block`` for C-contiguous ``vectors`` of shape (k, units)."""
     out = aligned_zeros(len(vectors), LANES)
-    _project(vectors, block, out)
+    project_runs(vectors, np.array([0, len(block)]), np.arange(len(vectors))[None], block, out)
     return out
 
 
-@kernel
-def _project(vectors: np.ndarray, block: np.ndarray, out: np.ndarray) -> None:
-    k, n = vectors.shape
-    for start in range(0, n, _TILE):
-        for c in range(k):
-            total = load_wide(out, c * LANES)
-            for i in range(start, min(start + _TILE, n)):
-                total = fma(fill_wide(vectors[c, np.uintp(i)]), load_wide(block, i * LANES), total)
-            store(out, c * LANES, total)
-
-
-def weighted_residuals(block: np.ndarray, basis: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Overwrite ``block`` with ``W(y - Qc)``, for a W-orthonormal ``basis`` Q' of shape (k, units).
-
-    Returns the coefficients c and the weighted residual sums of squares.
-    """
-    coefficients, squares = project(basis * weights, block), aligned_zeros(LANES)
-    _residuals(block, basis, coefficients, weights, squares)
-    return coefficients, squares
-
-
-@kernel
-def _residuals(
-    block: np.ndarray, basis: np.ndarray, coefficients: np.ndarray, weights: np.ndarray, squares: np.ndarray
-) -> None:
-    for i in range(len(weights)):
-        residual = load_wide(block, i * LANES)
-        for c in range(len(basis)):
-            residual = fma(fill_wide(-basis[c, i]), load_wide(coefficients, c * LANES), residual)
-        weighted = residual * fill_wide(weights[i])
-        store(block, i * LANES, weighted)
-        store(squares, 0, fma(residual, weighted, load_wide(squares, 0)))
-
-
-@kernel
 def add_combination(block: np.ndarray, vectors: np.ndarray, coefficients: np.ndarray) -> None:
     """``block += vectors.T @ coefficients``."""
-    for i in range(len(block)):
-        total = load_wide(block, i * LANES)
-        for c in range(len(vectors)):
-            total = fma(fill_wide(vectors[c, i]), load_wide(coefficients, c * LANES), total)
-        store(block, i * LANES, total)
+    add_runs(vectors, np.array([0, len(block)]), np.arange(len(vectors))[None], block, coefficients)
+
+
+@kernel
+def project_runs(vectors: np.ndarray, runs: np.ndarray, index: np.ndarray, block: np.ndarray, out: np.ndarray) -> None:
+    """Over the units of each run, add ``vectors[slot] @ block`` to ``out[index[run, slot]]``."""
+    for run in range(len(runs) - 1):
+        for start in range(runs[run], runs[run + 1], _TILE):
+            for slot in range(len(vectors)):
+                total = load_wide(out, index[run, slot] * LANES)
+                for i in range(start, min(start + _TILE, runs[run + 1])):
+                    total = fma(fill_wide(vectors[slot, np.uintp(i)]), load_wide(block, i * LANES), total)
+                store(out, index[run, slot] * LANES, total)
+
+
+@kernel
+def add_runs(vectors: np.ndarray, runs: np.ndarray, index: np.ndarray, block: np.ndarray, amounts: np.ndarray) -> None:
+    """Over the units of each run, add ``vectors[slot]`` times ``amounts[index[run, slot]]`` to ``block``."""
+    for run in range(len(runs) - 1):
+        for i in range(runs[run], runs[run + 1]):
+            total = load_wide(block, i * LANES)
+            for slot in range(len(vectors)):
+                total = fma(fill_wide(vectors[slot, np.uintp(i)]), load_wide(amounts, index[run, slot] * LANES), total)
+            store(block, i * LANES, total)
+
+
+def weigh(block: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Multiply each row by its weight. Returns the weighted sums of squares of the rows as they were."""
+    squares = aligned_zeros(LANES)
+    _weigh(block, weights, squares)
+    return squares
+
+
+@kernel
+def _weigh(block: np.ndarray, weights: np.ndarray, squares: np.ndarray) -> None:
+    total = fill_wide(0.0)
+    for i in range(len(weights)):
+        value = load_wide(block, i * LANES)
+        weighted = value * fill_wide(weights[i])
+        store(block, i * LANES, weighted)
+        total = fma(value, weighted, total)
+    store(squares, 0, total)
 
 
 @kernel

@@ -7,15 +7,19 @@ from scipy.linalg import solve_triangular
 _REDUNDANT = 1e-6
 
 
-def independent_columns(design: np.ndarray) -> np.ndarray:
-    """Which columns add something to the ones before them, as a mask."""
+def independent_columns(design: np.ndarray, original: np.ndarray | None = None) -> np.ndarray:
+    """Which columns add something to the ones before them, as a mask.
+
+    If other columns have been regressed out of ``design``, ``original`` is what it was before.
+    """
     n, p = design.shape
+    original = design if original is None else original
     basis, keep = np.empty((min(n, p), n)), np.zeros(p, dtype=bool)
     rank = 0
-    for j in range(p):
+    for j in range(p if n else 0):
         column = np.array(design[:, j], dtype=np.float64)
         # Judged against its spread, so that coordinates far from the origin are not taken for constants.
-        floor = max(_REDUNDANT * column.std() * np.sqrt(n), 1e-12 * float(np.linalg.norm(column)))
+        floor = max(_REDUNDANT * original[:, j].std() * np.sqrt(n), 1e-12 * float(np.linalg.norm(original[:, j])))
         for _ in range(2):
             column -= (basis[:rank] @ column) @ basis[:rank]
         norm = np.linalg.norm(column)

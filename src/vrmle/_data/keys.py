@@ -1,0 +1,42 @@
+"""The names of all that is kept in obs, var, obsm, obsp, layers and uns. docs/storage.md is their manual."""
+
+from typing import Any
+
+RESULTS = "vrmle"
+SETUP = "vrmle_setup"
+DESIGN = "vrmle_design"
+GRAPH = "spatial_connectivities"
+#: The graph as it was built here, 1 for neighbours and 2 for links to islands. It tells ours from a user's.
+EDGES = "vrmle_edges"
+N_CELLS = "n_cells"
+LIBRARY_SIZE = "library_size"
+GRID_COLUMNS = ("grid_col", "grid_row")
+COMPONENTS = ("observed", "fixed", "random", "random_sd", "fitted")
+VAR_COLUMNS = ("sigma2_e", "sigma2_u", "spatial_fraction", "status", "score", "pval", "pval_adj", "rank")
+
+
+def safe_key(name: Any) -> str:
+    """HDF5 and zarr read "/" as a folder."""
+    return str(name).replace("/", "%2F")
+
+
+def original_name(key: str) -> str:
+    return key.replace("%2F", "/")
+
+
+def composition_key(column: str) -> str:
+    return safe_key(f"composition_{column}")
+
+
+def surface_column(key: str, gene: str, component: str) -> str:
+    return safe_key(f"{gene}_{component}" if key == RESULTS else f"{key}_{gene}_{component}")
+
+
+def prefixed(key: str, name: str) -> str:
+    """The name of a layer, a var column or a further uns entry that belongs to the results under ``key``."""
+    return f"{key}_{name}"
+
+
+def check_key(key: str) -> None:
+    if not isinstance(key, str) or not key or "/" in key or key in (SETUP, "spatial"):
+        raise ValueError(f"key_added={key!r} cannot be used. Pass a plain name of your own, without '/'.")
