@@ -107,3 +107,38 @@ def snapshot(adata):
         return str(np.asarray(value.toarray() if sparse.issparse(value) else value).tolist())
 
     return {name: frozen(getattr(adata, name)) for name in ("X", "obs", "var", "obsm", "obsp", "layers", "uns")}
+
+
+def patchy(n=2500, n_genes=120, seed=0, xy=None, n_spatial=0, depth=300):
+    """Simulated: depth varies over the tissue, and only the first ``n_spatial`` genes have a pattern of their own."""
+    rng = np.random.default_rng(seed)
+    xy = rng.uniform(0, 700, (n, 2)) if xy is None else xy
+    u, v = ((xy - xy.min(axis=0)) / np.ptp(xy, axis=0)).T
+    size = depth * np.exp(0.7 * np.cos(6 * u + 3 * seed) * np.sin(6 * v + seed) + 0.2 * rng.normal(size=len(xy)))
+    mean = size[:, None] * rng.dirichlet(np.full(n_genes, 2))
+    mean[:, :n_spatial] *= np.exp(np.cos(10 * u) * np.cos(8 * v))[:, None]
+    obs = pd.DataFrame(index=pd.Index([f"{seed}x{i}" for i in range(len(xy))], dtype=object))
+    var = pd.DataFrame(index=pd.Index([f"g{j}" for j in range(n_genes)], dtype=object))
+    return ad.AnnData(sparse.csr_matrix(rng.poisson(mean).astype(np.float32)), obs, var, obsm={"spatial": xy})
+
+
+def spots(side=20, **options):
+    return patchy(xy=100.0 * np.argwhere(np.ones((side, side))), **options)
+
+
+def totals(adata):
+    return np.asarray(adata.X.sum(axis=1), dtype=float).ravel()
+
+
+def log_normalised(adata, target=None):
+    scale = (target or np.median(totals(adata))) / totals(adata)
+    return sparse.csr_matrix(sparse.diags(scale) @ adata.X).log1p()
+
+
+def screened_table(units, **options):
+    vr.tl.screen(units, **options)
+    return vr.get.results(units, key=options.get("key_added", "vrmle")).loc[units.var_names]
+
+
+def n_called(units, **options):
+    return int((screened_table(units, **options)["pval_adj"] < 0.05).sum())

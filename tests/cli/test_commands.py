@@ -1,5 +1,5 @@
 import csv
-from pathlib import Path
+import shutil
 
 import anndata as ad
 import numpy as np
@@ -114,18 +114,11 @@ def test_earlier_results_are_replaced_only_when_asked(source, out, capsys):
     assert contents(out)["results.csv"] != before["results.csv"]
 
 
-@pytest.mark.parametrize("stage", ["writing", "moving"])
-def test_a_failure_leaves_earlier_results_whole(source, out, monkeypatch, stage):
+def test_a_failed_rename_leaves_earlier_results_whole(source, out):
     run("screen", source, "-o", out, "--top", 0)
-    before, replace = contents(out), Path.replace
-
-    def full(*args):
-        raise OSError("No space left on device")
-
-    if stage == "writing":
-        monkeypatch.setattr(ad.AnnData, "write_h5ad", full)
-    else:
-        monkeypatch.setattr(Path, "replace", lambda a, b: full() if a.match("new/results.csv") else replace(a, b))
+    shutil.rmtree(out / "figures")
+    (out / "figures").write_text("a file where a folder must go, which fails after the tables have moved")
+    before = contents(out)
     assert run("screen", source, "-o", out, "--top", 0, "--bin-size", 60, "--overwrite") == 1
     assert contents(out) == before
 

@@ -1,5 +1,8 @@
 """The bins in scanpy, squidpy and SpatialData."""
 
+import tracemalloc
+
+import dask.array
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,8 +21,8 @@ PIXEL = 0.2125
 
 
 @pytest.mark.parametrize("library_key", [None, "sample"])
-def test_scanpy_and_squidpy_take_the_bins_as_they_are(two_samples, library_key):
-    bins = vr.pp.bin_cells(two_samples, 40, library_key=library_key)
+def test_scanpy_and_squidpy_take_the_bins_as_they_are(cells, two_samples, library_key):
+    bins = vr.pp.bin_cells(two_samples if library_key else cells, 40, library_key=library_key)
     vr.tl.fit(bins, "Domain1")
     expected = morans_i(bins[:, "Domain1"].X.toarray().ravel(), bins.obsp["spatial_connectivities"])
     moran = sq.gr.spatial_autocorr(bins, transformation=False, copy=True)
@@ -93,3 +96,37 @@ def test_a_table_in_microns_that_annotates_labels_in_pixels(cells):
     bins = vr.pp.bin_cells(sdata, 2)
     vr.tl.to_spatialdata(bins, sdata)
     assert_allclose(global_centres(sdata, "vrmle_bins"), bins.obsm["spatial"] / PIXEL)
+
+
+def test_a_large_label_image_is_never_whole_in_memory(cells):
+    side, places = 12_288, np.argwhere(np.ones((48, 48))) * 256 + 100
+    cells = cells[: len(places)].copy()
+
+    def paint(block_info=None):
+        (top, bottom), (left, right) = block_info[None]["array-location"]
+        block = np.zeros((bottom - top, right - left), np.uint32)
+        inside = np.flatnonzero(((places >= (top, left)) & (places < (bottom, right))).all(axis=1))
+        block[tuple((places[inside] - (top, left)).T)] = inside + 1
+        return block
+
+    image = dask.array.map_blocks(
+        paint, chunks=((2048,) * (side // 2048),) * 2, dtype=np.uint32, meta=np.empty((0, 0), np.uint32)
+    )
+    cells.obs = cells.obs.assign(region=pd.Categorical(["labels"] * cells.n_obs), instance=np.arange(cells.n_obs) + 1)
+    cells.obsm["spatial"] = (places[:, ::-1] + 0.5) * PIXEL
+    table = TableModel.parse(cells, region="labels", region_key="region", instance_key="instance")
+    sdata = spatialdata.SpatialData(labels={"labels": Labels2DModel.parse(image, dims=("y", "x"))}, tables={"t": table})
+    bins = vr.pp.bin_cells(sdata, 200)
+    tracemalloc.start()
+    vr.tl.to_spatialdata(bins, sdata)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < image.nbytes / 5
+    assert_allclose(global_centres(sdata, "vrmle_bins"), bins.obsm["spatial"] / PIXEL)
+
+
+def test_a_table_that_annotates_nothing_is_not_placed_by_guesswork(cells):
+    shapes = as_spatialdata(cells.copy(), ["circles"] * cells.n_obs)["circles"]
+    sdata = spatialdata.SpatialData(shapes={"circles": shapes}, tables={"table": TableModel.parse(cells)})
+    with pytest.raises(ValueError, match="annotates no element"):
+        vr.tl.to_spatialdata(vr.pp.bin_cells(sdata, 40), sdata)

@@ -1,5 +1,6 @@
 """What is stored survives files, and what earlier releases stored still opens."""
 
+import pickle
 from pathlib import Path
 
 import anndata as ad
@@ -10,6 +11,7 @@ from builders import assert_same_results, snapshot
 from numpy.testing import assert_allclose
 
 import vrmle as vr
+from vrmle._data.migrations import FORMAT_VERSION
 from vrmle._data.update import Update
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -36,7 +38,8 @@ def test_round_trip_with_slashes_in_names(two_samples, tmp_path, suffix):
     cells.obs["sample"] = cells.obs["sample"].cat.rename_categories(["1/2", "3"])
     cells.obs["cell_type"] = cells.obs["cell_type"].cat.rename_categories({"Immune": "T/NK"})
     bins = vr.pp.bin_cells(cells, 60, library_key="sample")
-    vr.tl.screen(bins, composition="cell_type")
+    vr.pp.covariates(bins, composition="cell_type")
+    vr.tl.screen(bins)
     vr.tl.fit(bins, "HLA-A/B")
     vr.tl.fit(bins, "HLA-A/B", method="cavi", max_iter=5, key_added="cavi")
     vr.tl.cross_validate(bins, "HLA-A/B", n_repeats=2)
@@ -73,7 +76,7 @@ def test_format_1_still_opens(name):
 
 
 def test_a_later_format_or_a_strangers_entry_is_left_alone(screened):
-    screened.uns["vrmle"]["format_version"] = 2
+    screened.uns["vrmle"]["format_version"] = FORMAT_VERSION + 1
     with pytest.raises(ValueError, match="Upgrade vrmle"):
         vr.get.results(screened)
     screened.uns["mine"] = {"notes": "precious"}
@@ -88,3 +91,10 @@ def test_a_write_that_fails_is_undone(screened):
     with pytest.raises(ValueError, match="shape"):
         update.apply(screened)
     assert snapshot(screened) == before
+
+
+def test_a_fit_pickled_by_the_first_release_still_opens():
+    data = vr.datasets.simulate_lattice(6, rng=0)
+    fit = vr.fit_icar(data.y, data.X, data.adjacency)
+    stored = pickle.dumps(fit, protocol=0).replace(vr.IcarFit.__module__.encode(), b"vrmle._icar.result")
+    assert b"vrmle._icar.result" in stored and pickle.loads(stored).sigma2_u == fit.sigma2_u

@@ -56,3 +56,9 @@ def test_a_bad_download_is_discarded(breast_mirror, tmp_path):
     with pytest.raises(OSError, match="Fetch it yourself"):
         vr.datasets.xenium_breast(tmp_path / "mine")
     assert not list((tmp_path / "mine").iterdir())
+
+
+@pytest.mark.parametrize("form", [str, lambda path: path.as_uri()])
+def test_a_mirror_on_disk(breast_mirror, form):
+    served, requests = breast_mirror
+    assert vr.datasets.xenium_breast(url=form(served)).n_obs == 1500 and not requests

@@ -88,7 +88,9 @@ def test_mismatched_ids_are_counted(tmp_path, few):
 def test_only_genes_count(tmp_path, few):
     others = ["Blank Codeword", "A Future Control", "Protein Expression"]
     rows = write_run(tmp_path, few, types=["Gene Expression"] * 5 + others)
-    rows.assign(total_counts=10_000).to_parquet(tmp_path / "cells.parquet")
+    rows.assign(total_counts=10_000, transcript_counts=few.X[:, :5].sum(axis=1).A1).to_parquet(
+        tmp_path / "cells.parquet"
+    )
     bins = vr.pp.bin_cells(assert_reads_as(tmp_path, few[:, :5]), 200)
     assert bins.obs["library_size"].sum() == few[:, :5].X.sum()
     assert_reads_as(tmp_path, few[:, 7:], feature_types="Protein Expression")

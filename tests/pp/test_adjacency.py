@@ -64,7 +64,7 @@ def test_a_subset_gets_its_graph_rebuilt(bins, caplog):
     vr.pp.adjacency(bins, kind="queen")
     part = bins[bins.obs["grid_col"] != 8].copy()
     vr.tl.screen(part)
-    assert "no longer fits" in caplog.text
+    assert "Building the queen graph again" in caplog.text
     assert connected_components(part.obsp[KEY])[0] == 1 and part.obsp[KEY].sum(axis=1).max() >= 8
 
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 
 import dask
 import numpy as np
@@ -47,7 +48,7 @@ def test_results_are_the_same_and_each_worker_factors_once(client, panel, monkey
     assert_same_results(screen_cells(panel, client=client), screen_cells(panel))
     groups = list(client.run(lambda dask_worker: dask_worker.factored).values())
     assert any(groups) and all(len(own) == len(set(own)) for own in groups)
-    assert not any(client.run(lambda: len(sys.modules["vrmle._run.dask"]._engines)).values())
+    assert not any(client.run(lambda: len(sys.modules["vrmle._run.dask"]._shared)).values())
 
 
 def test_the_smallest_of_many_workers_decides_whether_factors_are_kept(bins, monkeypatch):
@@ -97,3 +98,35 @@ def test_a_task_gets_the_columns_that_scipy_would_give(seed):
         columns = take_columns(matrix, genes)
         assert columns.has_sorted_indices
         np.testing.assert_array_equal(columns.toarray(), matrix.toarray()[:, genes])
+
+
+def test_an_empty_cluster_is_announced(bins, caplog):
+    with (
+        LocalCluster(n_workers=0, processes=False, protocol="tcp://", **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        starter = threading.Timer(1, cluster.scale, [1])
+        starter.start()
+        vr.tl.screen(bins, client=client)
+    assert "no workers yet" in caplog.text and "vrmle" in bins.uns
+
+
+def test_threads_of_a_worker_never_hold_factors_of_their_own(panel, monkeypatch):
+    """Factors that cannot be kept are remade for each task, so a worker takes one task at a time on all its threads."""
+    running, seen, run = [], [], Engine.run
+
+    def watched(engine, matrix, genes, mapper, n_threads):
+        running.append(None)
+        seen.append((len(running), n_threads))
+        try:
+            return run(engine, matrix, genes, mapper, n_threads)
+        finally:
+            running.pop()
+
+    for name in ("FACTOR_BYTES", "BATCH_BYTES"):
+        monkeypatch.setattr(solver, name, 1)
+    monkeypatch.setattr(Engine, "run", watched)
+    options = LOOPBACK | {"threads_per_worker": 3, "memory_limit": 0}
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **options) as cluster, Client(cluster) as client:
+        screen_cells(panel, client=client)
+    assert len(seen) > 3 and set(seen) == {(1, 3)}

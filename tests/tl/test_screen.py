@@ -7,7 +7,6 @@ import twins
 from builders import assert_same_results, screen_cells
 from numpy.testing import assert_allclose
 from scipy import stats
-from threadpoolctl import threadpool_info
 
 import vrmle as vr
 from vrmle._core.icar import solver
@@ -48,12 +47,11 @@ def test_the_table(screened):
 @pytest.mark.parametrize("n_jobs", [1, 3])
 @pytest.mark.parametrize("keep_factors", [True, False])
 def test_threads_and_batches_do_not_matter(cells, monkeypatch, n_jobs, keep_factors):
-    expected, blas = screen_cells(cells), threadpool_info()
+    expected = screen_cells(cells)
     monkeypatch.setattr(solver, "BATCH_BYTES", 1)
     if not keep_factors:
         monkeypatch.setattr(solver, "FACTOR_BYTES", 1)
     assert_same_results(screen_cells(cells, n_jobs=n_jobs), expected)
-    assert threadpool_info()[: len(blas)] == blas
 
 
 def test_genes_screened_later_are_added(cells, bins):

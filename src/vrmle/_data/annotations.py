@@ -1,20 +1,36 @@
-"""Carry the cells' obs columns over to their bins."""
+"""Carry what is known of the cells over to their bins."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from scipy import sparse
 
 from vrmle._data import keys
-from vrmle._data.fields import read_labels
+from vrmle._data.fields import in_memory, read_labels
+from vrmle._data.samples import GLOBAL_COORDINATES
 
 #: A text column with more labels than this is taken for identifiers, not for types.
 MAX_LABELS = 200
+_QUANTITY = re.compile(r"count|area|total|size|volume|^n_?[A-Z_]|^num|width|height|^(array|grid)_|^m(ax|ean|in)", re.I)
+_NOT_PROPORTIONS = re.compile(rf"vrmle_|X_|(spatial|{'|'.join(GLOBAL_COORDINATES)})")
 
 
 def is_numeric(values: pd.Series) -> bool:
     return values.dtype.kind in "biuf"
+
+
+def is_whole(values: pd.Series) -> bool:
+    return values.dtype.kind != "f" or bool((values.dropna() % 1 == 0).all())
+
+
+def are_numbered_labels(name: str, values: pd.Series) -> bool:
+    """A few whole numbers, which are not counts of anything: clusters, say, or samples."""
+    if _QUANTITY.search(str(name)) or not is_whole(values[:200]):
+        return False
+    return 1 < values.nunique() <= MAX_LABELS and is_whole(values)
 
 
 def carry_annotations(
@@ -23,16 +39,12 @@ def carry_annotations(
     """obs columns (means of numbers, commonest labels), and obsm tables of each label's share of the library."""
     columns: dict[str, Any] = {}
     shares: dict[str, pd.DataFrame] = {}
-    n_cells = np.bincount(bin_of_cell)
     for name, values in obs.items():
         if is_numeric(values):
-            numbers = values.to_numpy(np.float64, na_value=np.nan)
-            known = ~np.isnan(numbers)
-            count = n_cells if known.all() else np.bincount(bin_of_cell, known)
-            total = np.bincount(bin_of_cell, np.where(known, numbers, 0))
-            columns[keys.safe_key(name)] = total / np.where(count > 0, count, np.nan)
-            continue
-        if not isinstance(values.dtype, pd.CategoricalDtype) and values[:5000].astype(str).nunique() > MAX_LABELS:
+            columns[keys.safe_key(name)] = _means(values.to_numpy(np.float64, na_value=np.nan), bin_of_cell)
+            if not are_numbered_labels(name, values):
+                continue
+        elif not isinstance(values.dtype, pd.CategoricalDtype) and values[:5000].astype(str).nunique() > MAX_LABELS:
             continue  # spares sorting a million cell ids
         codes, labels = read_labels(values)
         if not 0 < len(labels) <= MAX_LABELS:
@@ -40,12 +52,49 @@ def carry_annotations(
         codes = np.where(codes < 0, len(labels), codes)
         cells = _tally(bin_of_cell, codes, np.ones(len(codes)))
         commonest = np.where(cells[:, : len(labels)].any(axis=1), cells[:, : len(labels)].argmax(axis=1), -1)
-        columns[keys.safe_key(name)] = pd.Categorical.from_codes(commonest, pd.Index(labels, dtype=object))
+        columns.setdefault(keys.safe_key(name), pd.Categorical.from_codes(commonest, pd.Index(labels, dtype=object)))
         library = _tally(bin_of_cell, codes, cell_library)
         library = np.where(library.any(axis=1, keepdims=True), library, cells)
         headers = [keys.safe_key(label) or "(blank)" for label in [*labels, "(unlabelled)"]][: cells.shape[1]]
         shares[keys.composition_key(name)] = pd.DataFrame(library / library.sum(axis=1, keepdims=True), names, headers)
     return columns, shares
+
+
+def carry_proportions(
+    cells: AnnData, bin_of_cell: np.ndarray, cell_library: np.ndarray, names: pd.Index
+) -> dict[str, pd.DataFrame]:
+    """The obsm tables that can be each type's share of a spot, as means weighted by library size."""
+    weights = np.where(np.bincount(bin_of_cell, cell_library)[bin_of_cell] > 0, cell_library, 1.0)
+    carried = {}
+    for key in cells.obsm:
+        stored = cells.obsm[key]
+        if (
+            _NOT_PROPORTIONS.match(key)
+            or len(stored.shape) != 2
+            or stored.shape[1] > MAX_LABELS
+            or sparse.issparse(stored)
+        ):
+            continue
+        named = hasattr(stored, "columns")
+        table = in_memory(stored) if named else pd.DataFrame(np.asarray(stored))
+        if not all(dtype.kind in "biuf" for dtype in table.dtypes):
+            continue
+        values = table.to_numpy(np.float64, na_value=np.nan)
+        totals = values.sum(axis=1, keepdims=True)
+        if not (values >= 0).all() or (totals.max() > 1.05 and not (named and values.shape[1] > 2)):
+            continue
+        if totals.max() > 1.05:  # percentages, or numbers of cells
+            values = values / np.where(totals > 0, totals, 1)
+        sums = sparse.csr_matrix((weights, (bin_of_cell, np.arange(len(weights))))) @ values
+        headers = [keys.safe_key(name) for name in table.columns]
+        carried[key] = pd.DataFrame(sums / np.bincount(bin_of_cell, weights)[:, None], names, headers)
+    return carried
+
+
+def _means(numbers: np.ndarray, bin_of_cell: np.ndarray) -> np.ndarray:
+    known = ~np.isnan(numbers)
+    count = np.bincount(bin_of_cell, None if known.all() else known)
+    return np.bincount(bin_of_cell, np.where(known, numbers, 0)) / np.where(count > 0, count, np.nan)
 
 
 def _tally(bin_of_cell: np.ndarray, codes: np.ndarray, amounts: np.ndarray) -> np.ndarray:

@@ -1,41 +1,100 @@
 """Tell counts, whole or fractional, from values that have been transformed."""
 
+import warnings
+from typing import Any
+
 import numpy as np
+from anndata import AnnData
 from scipy import sparse
 
-from vrmle._core.linalg.simd import kernel
+from vrmle._data.matrix import first_rows
 
 _SAMPLE = 200  # rows or columns examined
+_CHUNK = 1 << 16  # entries that stay in the cache
+#: No log of a count, in any usual base, is this large.
+_LARGEST_LOG = 25
 
 
-@kernel
-def _survey(data: np.ndarray) -> tuple[int, int, int]:
-    not_finite = negative = fractional = 0
-    for i in range(len(data)):
-        value = np.float64(data[i])
-        not_finite += not abs(value) < np.inf
-        negative += int(value < 0)
-        fractional += value != np.floor(value)
-    return not_finite, negative, fractional
+def check_counts(tile: sparse.csr_matrix, adata: AnnData, layer: str | None, remedy: str, advise: bool = True) -> bool:
+    """Raise unless ``tile`` of that layer can be raw counts, and return whether they are whole numbers.
 
-
-def check_counts(tile: sparse.csr_matrix, *, logged: bool, remedy: str) -> bool:
-    """Raise unless ``tile`` can be raw counts, and return whether they are whole numbers.
-
-    ``logged`` says that scanpy recorded a log1p. Fractional counts, as from Proseg, pass.
+    Fractional counts, as from Proseg, pass. With ``advise``, values that are only probably not counts get a warning.
     """
-    not_finite, negative, fractional = _survey(tile.data)
-    if not_finite:
-        found = "NaN or infinite values"
-    elif negative:
-        found = "negative values, as after scaling"
-    elif not fractional:
-        return True
-    else:
-        found = "log-transformed values (uns['log1p'] is set)" if logged else _transformation(tile)
+    whole, found = _inspect(tile)
+    if not (found or whole) and layer is None and "log1p" in adata.uns and tile.data.max() < _LARGEST_LOG:
+        found = "log-transformed values (uns['log1p'] is set; if X holds counts again, delete that entry)"
     if found:
-        raise ValueError(f"Expected raw counts, but found {found}. Pass the counts with layer=, {remedy}.")
-    return False
+        raise ValueError(f"Expected raw counts, but found {found}. {where_counts_are(adata, layer)}, {remedy}.")
+    if advise and (doubt := _doubt(tile, whole)):
+        warnings.warn(
+            f"These values may be transformed, and not raw counts: {doubt}. Flat genes would then be called spatial. "
+            f"{where_counts_are(adata, layer)}, {remedy}.",
+            stacklevel=4,
+        )
+    return whole
+
+
+def looks_like_counts(matrix: sparse.csr_matrix) -> bool:
+    """A quick opinion, from some of the rows."""
+    return not _inspect(matrix[:: max(1, matrix.shape[0] // _SAMPLE)])[1]
+
+
+def holds_counts(stored: Any) -> bool:
+    """Whether the first rows of a matrix in any storage are whole counts that raise no doubt."""
+    if stored is None or np.dtype(stored.dtype).kind not in "iuf" or 0 in stored.shape:
+        return False
+    rows = first_rows(stored, 5 * _SAMPLE)
+    return _inspect(rows) == (True, "") and not _doubt(rows, True)
+
+
+def where_counts_are(adata: AnnData, layer: str | None) -> str:
+    """The start of a remedy, which names what the object really has."""
+    layers = [name for name in adata.layers if name not in (None, layer) and holds_counts(adata.layers[name])]
+    if layers:
+        return f"Pass the counts with layer={layers[0]!r}"
+    if layer is not None and holds_counts(adata.X):
+        return "X holds counts, so leave layer= out"
+    if adata.raw is not None and holds_counts(adata.raw.X):
+        return "The counts are in .raw, not in a layer=. Use adata.raw.to_adata()"
+    return "No layer holds counts. Read them again and pass them in X or with layer="
+
+
+def _inspect(tile: sparse.csr_matrix) -> tuple[bool, str]:
+    """Whether the values are whole, and what they are if they certainly are not counts."""
+    data = tile.data
+    least = data.min(initial=0)
+    if data.dtype.kind == "f" and not np.isfinite([least, data.max(initial=0)]).all():
+        return False, "NaN or infinite values"
+    if least < 0:
+        return False, "negative values, as after scaling"
+    chunks = (data[start : start + _CHUNK] for start in range(0, len(data), _CHUNK))
+    if data.dtype.kind != "f" or all(np.array_equal(chunk, np.rint(chunk)) for chunk in chunks):
+        return True, ""
+    return False, _transformation(tile)
+
+
+def _doubt(tile: sparse.csr_matrix, whole: bool) -> str:
+    """Signs of logs that have been rounded or scaled, which no longer undo exactly."""
+    rows = tile[:: max(1, tile.shape[0] // (2 * _SAMPLE))].astype(np.float64)
+    n, values = rows.shape[0], rows.data[rows.data > 0]
+    if n < _SAMPLE / 2 or len(values) < _SAMPLE or (whole and values.max() >= _LARGEST_LOG):
+        return ""
+    mean, square = (np.bincount(rows.indices, rows.data**power, rows.shape[1]) / n for power in (1, 2))
+    abundant = np.argsort(-mean)[: min(20, np.count_nonzero(mean))]
+    variance = (square - mean**2)[abundant]
+    if not whole and len(abundant) >= 5 and np.abs(np.log(np.maximum(variance, 1e-300))).max() < 0.4:
+        return "every gene has a variance near one"
+    # A count's variance is at least its mean. Fractional counts are shrunk a little, by their share of each transcript.
+    if np.median(variance / mean[abundant]) < (0.7 if whole else 0.5):
+        return "the abundant genes vary less than counts can"
+    if values.max() < _LARGEST_LOG and len(values) < 0.9 * n * rows.shape[1] and np.mean(values < 1.5) < 0.02:
+        return "zeros are common, yet ones hardly occur"
+    if whole or values.max() >= _LARGEST_LOG:
+        return ""
+    undone = np.asarray(rows.expm1().sum(axis=1)).ravel()
+    if np.std(undone[undone > 0]) < 0.03 * np.mean(undone[undone > 0]):
+        return "undoing a log1p gives every cell the same total"
+    return ""
 
 
 def _transformation(tile: sparse.csr_matrix) -> str:
@@ -43,7 +102,7 @@ def _transformation(tile: sparse.csr_matrix) -> str:
     rows.eliminate_zeros()
     if rows.nnz == 0:
         return ""
-    if rows.data.max() < 25:
+    if rows.data.max() < _LARGEST_LOG:
         for base in (np.e, 2, 10):
             undone = rows.copy()
             undone.data = np.expm1(rows.data * np.log(base))

@@ -1,25 +1,28 @@
 """Build the design matrix from the stored choice of covariates."""
 
+import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
 from vrmle._core.geometry.layout import Layout, describe_extent
 from vrmle._core.icar.model import MIN_DF, TooFewUnitsError
 from vrmle._core.linalg.columns import Columns, Groups, independent
 from vrmle._core.linalg.design import independent_columns
+from vrmle._core.log import logger
 from vrmle._data import entries, keys
-from vrmle._data.annotations import MAX_LABELS, is_numeric
-from vrmle._data.fields import column, in_memory, read_depth, read_labels, suggest
+from vrmle._data.annotations import MAX_LABELS, are_numbered_labels, is_numeric, is_whole
+from vrmle._data.fields import as_names, column, in_memory, read_depth, read_labels, suggest
 from vrmle._data.matrix import load_csr
 from vrmle._data.update import Update
 
 _MOST_SAMPLES_SPELT_OUT = 32
+_LABEL_NAME = re.compile("clust|leiden|louvain|kmeans|type|class|label|niche|domain|region|batch|fov", re.I)
 
 #: Columns with their names.
 Named = list[tuple[str, np.ndarray]]
@@ -50,11 +53,31 @@ class Design:
         return Design(Columns.of(values[:, keep]), names, *parts, library, self.recipe)
 
 
+def choose_recipe(
+    bins: AnnData, update: Update, key: str, extra: str | Sequence[str] | None = None, composition: str | None = None
+) -> dict[str, Any]:
+    """The stored choice of covariates, with the given ones put in for this and later calls."""
+    setup = entries.read_setup(bins)
+    given = {"extra": None if extra is None else as_names(extra), "composition": composition}
+    given = {name: value for name, value in given.items() if value is not None}
+    stored, chosen_by = setup.get("design", {}), setup.get("chosen_by", {})
+    for name, other in chosen_by.items():
+        if name not in given and other != key and stored.get(name):
+            warnings.warn(
+                f"{name}={stored[name]!r} was passed to the run under key {other!r}, and is still in force here. To "
+                "turn it off, run vrmle.pp.covariates(bins). To keep it without this warning, pass it to that "
+                "function.",
+                stacklevel=3,
+            )
+    update.setup["chosen_by"] = chosen_by | dict.fromkeys(given, key)
+    return stored | given
+
+
 def build_design(
     bins: AnnData,
     layout: Layout,
     recipe: dict[str, Any],
-    counts: sparse.csr_matrix | None,
+    library: np.ndarray | None,
     update: Update,
     warn_again: bool = False,
 ) -> Design:
@@ -62,16 +85,13 @@ def build_design(
     obs = in_memory(bins.obs)
     recipe = {"extra": [], "composition": None, "coordinates": True} | recipe
     n_cells = np.ones(len(obs)) if layout.shape == "points" else np.maximum(read_depth(obs, keys.N_CELLS), 1)
-    library = read_depth(obs, keys.LIBRARY_SIZE) if keys.LIBRARY_SIZE in obs else None
-    if library is None and counts is not None:
-        library = update.obs[keys.LIBRARY_SIZE] = np.asarray(counts.sum(axis=1, dtype=np.float64)).ravel()
 
     depth = []
     if library is not None:
         depth.append(("log_library_size", np.log1p(library / n_cells)))
     if layout.shape != "points":
         depth.append(("log_n_cells", np.log1p(n_cells)))
-    asked = [pair for name in recipe["extra"] for pair in _from_obs(obs, name, "extra")]
+    asked = [pair for name in recipe["extra"] for pair in _extra(bins, obs, name)]
     if recipe["composition"] is not None:
         asked += _composition(bins, obs, layout, recipe["composition"])
 
@@ -128,12 +148,23 @@ def _to_inspect(design: Design, index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(matrix.values.T, index, own + [names[column] for column in matrix.shared])
 
 
-def _from_obs(obs: pd.DataFrame, name: str, argument: str) -> Named:
-    values = column(obs, name if name in obs else keys.safe_key(name), argument)
-    if is_numeric(values):
-        numbers = values.to_numpy(np.float64, na_value=np.nan)
-        _check_complete(name, ~np.isfinite(numbers))
-        return [(name, numbers)]
+def _extra(bins: AnnData, obs: pd.DataFrame, name: str) -> Named:
+    values = column(obs, name if name in obs else keys.safe_key(name), "extra")
+    if not is_numeric(values):
+        return _indicators(name, values)
+    numbers = values.to_numpy(np.float64, na_value=np.nan)
+    _check_complete(name, ~np.isfinite(numbers))
+    numbered = keys.composition_key(name) in bins.obsm or are_numbered_labels(name, values)
+    if numbered and _LABEL_NAME.search(name) and len(np.unique(numbers)) > 2:
+        warnings.warn(
+            f"extra={name!r} is fitted as a slope on its numbers, but they look like labels. Pass "
+            f"composition={name!r}, or make the column categorical.",
+            stacklevel=5,
+        )
+    return [(name, numbers)]
+
+
+def _indicators(name: str, values: pd.Series) -> Named:
     codes, labels = read_labels(values)
     _check_complete(name, codes < 0)
     if len(labels) > MAX_LABELS:
@@ -152,15 +183,30 @@ def _composition(bins: AnnData, obs: pd.DataFrame, layout: Layout, name: str) ->
             stored = bins.obsm[key]
             table = in_memory(stored) if hasattr(stored, "columns") else pd.DataFrame(load_csr(stored).toarray())
             _check_complete(name, ~np.isfinite(table.to_numpy(np.float64)).all(axis=1))
-            return _without_reference(name, table)
-    if name in obs and layout.shape == "points" and not is_numeric(obs[name]):
-        return _from_obs(obs, name, "composition")
+            return _without_reference(name, _as_shares(name, table))
+    if name in obs and layout.shape == "points" and (not is_numeric(obs[name]) or is_whole(obs[name])):
+        return _indicators(name, obs[name])
     labelled = [label for label in obs if not is_numeric(obs[label])]
     raise KeyError(
         f"composition={name!r} is neither an obsm entry nor a categorical column of the cells with at most "
-        f"{MAX_LABELS} labels. Add it to the cells before binning; make numbered clusters categorical with "
-        f".astype('category'). {suggest(name, labelled)}"
+        f"{MAX_LABELS} labels. Binning carries over labels, cluster numbers and tables of proportions; "
+        f"anything else in obsm is dropped. {suggest(name, labelled)}"
     )
+
+
+def _as_shares(name: str, table: pd.DataFrame) -> pd.DataFrame:
+    """A gene's share of the library is linear in the types' shares, and not in their numbers of cells."""
+    totals = table.to_numpy(np.float64).sum(axis=1)
+    if (table.to_numpy(np.float64) < -1e-6).any():
+        warnings.warn(
+            f"composition={name!r} has negative values, so they are not proportions. They are used as plain "
+            "covariates, which may not account for the cell types. Pass each type's share.",
+            stacklevel=6,
+        )
+    elif totals.max() > 1.05 and table.shape[1] > 1:
+        logger.info(f"The rows of composition={name!r} sum to more than one: dividing each by its sum.")
+        return table.div(np.where(totals > 0, totals, 1), axis=0)
+    return table
 
 
 def _without_reference(name: str, shares: pd.DataFrame) -> Named:

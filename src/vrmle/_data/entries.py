@@ -8,8 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._data import keys
-
-FORMAT_VERSION = 1
+from vrmle._data.migrations import FORMAT_VERSION, upgrade
 
 
 def text(values: Any) -> np.ndarray:
@@ -71,7 +70,7 @@ def read_entry(adata: AnnData, key: str) -> dict[str, Any]:
             f"uns[{key!r}] has format version {entry['format_version']}, and this vrmle reads up to "
             f"{FORMAT_VERSION}. Upgrade vrmle."
         )
-    return entry
+    return upgrade(entry)
 
 
 def read_setup(adata: AnnData) -> dict[str, Any]:
@@ -81,21 +80,3 @@ def read_setup(adata: AnnData) -> dict[str, Any]:
 def binned_coordinates(bins: AnnData) -> str:
     """The entry of the cells' obsm that these bins were made from."""
     return str(read_setup(bins).get("grid", {}).get("spatial_key", "spatial"))
-
-
-def read_results(adata: AnnData, key: str) -> dict[str, Any]:
-    entry = read_entry(adata, key)
-    if not entry:
-        raise KeyError(f"There are no results in uns[{key!r}]. Run vrmle.tl.screen or vrmle.tl.fit first.")
-    return entry
-
-
-def read_surfaces(adata: AnnData, key: str, gene: str) -> dict[str, np.ndarray] | None:
-    """A gene's stored surfaces, from obs or from the layers."""
-    columns = {part: keys.surface_column(key, gene, part) for part in keys.COMPONENTS}
-    if all(column in adata.obs for column in columns.values()):
-        return {part: np.asarray(adata.obs[column]) for part, column in columns.items()}
-    if all(keys.prefixed(key, part) in adata.layers for part in keys.COMPONENTS):
-        index = adata.var_names.get_loc(gene)
-        return {part: np.asarray(adata.layers[keys.prefixed(key, part)][:, index]) for part in keys.COMPONENTS}
-    return None

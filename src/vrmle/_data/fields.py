@@ -1,6 +1,7 @@
 """Coordinates, samples, genes and tables, checked."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+_AXES = {"x": "x", "col": "x", "column": "x", "y": "y", "row": "y", "z": "z"}
+
 #: One name, several, or a mask.
 Genes = str | Iterable[str] | Iterable[bool]
 
@@ -16,7 +19,7 @@ Genes = str | Iterable[str] | Iterable[bool]
 def check_anndata(adata: Any) -> None:
     if not isinstance(adata, AnnData):
         raise TypeError(
-            f"Expected an AnnData, but got {type(adata).__name__}. Read a Xenium folder with vrmle.io.read_xenium, "
+            f"Expected an AnnData, but got {type(adata).__name__}. Read a run's folder with vrmle.io.read, "
             "or bin a SpatialData with vrmle.pp.bin_cells."
         )
 
@@ -41,6 +44,20 @@ def column(obs: pd.DataFrame, name: str, argument: str) -> pd.Series:
     return obs[name]
 
 
+def _in_order(table: pd.DataFrame) -> pd.DataFrame:
+    """Columns that are named after the axes, as in ``center_y`` or ``imagecol``, are taken by name."""
+
+    def axis(name: object) -> str:
+        words = set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])|(?<=image)", "_", str(name)).lower()))
+        found = {_AXES[word] for word in words if word in _AXES}
+        return found.pop() if len(found) == 1 else "?"
+
+    axes = [axis(name) for name in table.columns]
+    if axes.count("x") != 1 or axes.count("y") != 1:
+        return table
+    return table.iloc[:, [axes.index(name) for name in "xyz" if name in axes]]
+
+
 def read_coordinates(adata: AnnData, spatial_key: str) -> np.ndarray:
     if spatial_key not in adata.obsm:
         raise KeyError(
@@ -48,8 +65,9 @@ def read_coordinates(adata: AnnData, spatial_key: str) -> np.ndarray:
             f"obsm has {list(adata.obsm)}."
         )
     stored = adata.obsm[spatial_key]
+    stored = in_memory(stored) if hasattr(stored, "to_memory") else stored
     try:
-        xy = np.asarray(in_memory(stored) if hasattr(stored, "to_memory") else stored, dtype=np.float64)
+        xy = np.asarray(_in_order(stored) if isinstance(stored, pd.DataFrame) else stored, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"obsm[{spatial_key!r}] is not numeric ({error}). Store x and y as numbers.") from error
     if xy.ndim != 2 or xy.shape[1] not in (2, 3):
@@ -133,5 +151,13 @@ def find_genes(adata: AnnData, genes: Genes | None) -> np.ndarray:
     if (found < 0).any():
         unknown = [name for name, index in zip(names, found, strict=True) if index < 0]
         others = f" Also unknown: {unknown[1:6]}." if unknown[1:] else ""
-        raise KeyError(f"Unknown gene {unknown[0]!r}: not in var_names. {suggest(unknown[0], adata.var_names)}{others}")
+        hint = _other_name(adata, unknown[0]) or suggest(unknown[0], adata.var_names)
+        raise KeyError(f"Unknown gene {unknown[0]!r}: not in var_names. {hint}{others}")
     return found
+
+
+def _other_name(adata: AnnData, name: str) -> str:
+    for label, values in in_memory(adata.var).items():
+        if values.dtype.kind == "O" and (matches := adata.var_names[(values.astype(str) == name).to_numpy()]).size:
+            return f"It is in var[{label!r}], for the gene {matches[0]!r}. Use that name, or make the column var_names."
+    return ""

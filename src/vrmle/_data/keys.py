@@ -10,6 +10,10 @@ GRAPH = "spatial_connectivities"
 EDGES = "vrmle_edges"
 N_CELLS = "n_cells"
 LIBRARY_SIZE = "library_size"
+#: A copy of the library size as it was summed here. It tells ours from a user's, and survives subsetting.
+OWN_LIBRARY = "vrmle_library"
+#: The unit of the coordinates, as text in uns. Users may set it themselves.
+UNIT = "spatial_unit"
 GRID_COLUMNS = ("grid_col", "grid_row")
 COMPONENTS = ("observed", "fixed", "random", "random_sd", "fitted")
 VAR_COLUMNS = ("sigma2_e", "sigma2_u", "spatial_fraction", "status", "score", "pval", "pval_adj", "rank")
@@ -37,6 +41,11 @@ def prefixed(key: str, name: str) -> str:
     return f"{key}_{name}"
 
 
+def replaced(key: str) -> str:
+    """Where results go when a run with other settings takes their key."""
+    return f"{key}_replaced"
+
+
 def check_key(key: str) -> None:
-    if not isinstance(key, str) or not key or "/" in key or key in (SETUP, "spatial"):
+    if not isinstance(key, str) or not key or "/" in key or key in (SETUP, UNIT, "spatial"):
         raise ValueError(f"key_added={key!r} cannot be used. Pass a plain name of your own, without '/'.")

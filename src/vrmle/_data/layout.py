@@ -7,18 +7,26 @@ from anndata import AnnData
 from vrmle._core.geometry.layout import Layout
 from vrmle._data import entries, keys
 from vrmle._data.fields import check_anndata, in_memory, read_coordinates, read_samples
+from vrmle._data.samples import check_bins_are_unmixed
 
 
-def read_layout(adata: AnnData, library_key: str | None = None, spatial_key: str | None = None) -> Layout:
-    """Keys left at ``None`` are those of the last step that was run on ``adata``."""
+def are_bins(obs: pd.DataFrame) -> bool:
+    return all(name in obs for name in (*keys.GRID_COLUMNS, keys.N_CELLS))
+
+
+def read_layout(
+    adata: AnnData, library_key: str | None = None, spatial_key: str | None = None, inherit: bool = True
+) -> Layout:
+    """Keys left at ``None`` are those of the last step that was run on ``adata``, if they ``inherit``."""
     check_anndata(adata)
     setup, obs = entries.read_setup(adata), in_memory(adata.obs)
-    library_key = library_key or setup.get("library_key")
+    library_key = library_key or (setup.get("library_key") if inherit else None)
     spatial_key = spatial_key or setup.get("spatial_key", "spatial")
     xy = read_coordinates(adata, spatial_key)
     sample, names = read_samples(obs, library_key)
-    if not all(name in obs for name in (*keys.GRID_COLUMNS, keys.N_CELLS)):
+    if not are_bins(obs):
         return Layout(xy, sample, names, library_key, spatial_key, "points", np.empty((len(xy), 0), dtype=int))
+    check_bins_are_unmixed(adata, library_key)
     grid = obs[list(keys.GRID_COLUMNS)].to_numpy(np.int64)
     if pd.DataFrame({"sample": sample, "column": grid[:, 0], "row": grid[:, 1]}).duplicated().any():
         raise ValueError(

@@ -25,11 +25,45 @@ def pick_matrix(adata: AnnData, layer: str | None) -> Any:
     return matrix
 
 
+def _check_indices(tile: Any) -> None:
+    """Neither scipy nor our kernels check bounds, so a damaged file would crash the interpreter."""
+    limit, indptr = tile.shape[tile.format == "csr"], tile.indptr
+    largest = tile.indices.view(f"u{tile.indices.itemsize}").max(initial=0)  # a negative index is huge when unsigned
+    if (
+        (len(tile.indices) and largest >= limit)
+        or indptr[0]
+        or (np.diff(indptr) < 0).any()
+        or indptr[-1] > len(tile.data)
+    ):
+        raise ValueError(
+            f"The sparse matrix of shape {tile.shape} is damaged: it has indices out of range. Copy or write its "
+            "file again."
+        )
+
+
+def first_rows(matrix: Any, count: int) -> sparse.csr_matrix:
+    """A piece to judge a matrix by. Storage that is read by column gives its first columns instead."""
+    if getattr(matrix, "format", None) == "csc" and not sparse.issparse(matrix):
+        return _csr(matrix[:, : min(count, matrix.shape[1])])
+    return _csr(matrix[: min(count, matrix.shape[0])])
+
+
+def every_nth_row(matrix: sparse.csr_matrix, step: int) -> sparse.csr_matrix:
+    _check_indices(matrix)
+    return _csr(matrix[::step])
+
+
+def is_loaded(matrix: Any) -> bool:
+    return sparse.issparse(matrix) or isinstance(matrix, np.ndarray)
+
+
 def _csr(tile: Any) -> sparse.csr_matrix:
     if hasattr(tile, "compute"):
         tile = tile.compute()
     if not sparse.issparse(tile):
         tile = np.asarray(tile)
+    elif tile.format in ("csr", "csc"):
+        _check_indices(tile)
     if tile.dtype not in (np.int32, np.int64, np.float32, np.float64):  # each dtype compiles its own kernels
         tile = tile.astype(np.float64)
     return sparse.csr_matrix(tile)

@@ -1,25 +1,77 @@
-"""Add new results to those already stored, without ever mixing settings."""
+"""Store the results of a screen or a fit, without ever mixing settings."""
 
-import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
-from vrmle._core.log import logger
+from vrmle._core.linalg.columns import Columns
 from vrmle._core.stats.fdr import benjamini_hochberg
 from vrmle._data import entries, keys
+from vrmle._data.derived import differences, set_aside
+from vrmle._data.provenance import Sources, digest
 from vrmle._data.update import Update
 
 
-def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    def same(a: Any, b: Any) -> bool:
-        if isinstance(a, dict) and isinstance(b, dict):
-            return not _differences(a, b)
-        return bool(np.array_equal(a, b))
+@dataclass(frozen=True)
+class Origin:
+    """How a result was made."""
 
-    return [name for name in sorted(old.keys() | new.keys()) if not same(old.get(name), new.get(name))]
+    choices: dict[str, Any]
+    sources: Sources
+    design: Columns
+    adjacency: sparse.csr_matrix
+
+    def settings(self, dense: bool = False) -> dict[str, Any]:
+        """What a result depends on, apart from the gene's own values. ``dense`` gives format 1's digest."""
+        graph, design = self.adjacency.sorted_indices(), self.design.dense() if dense else self.design.values.T
+        model = digest(design, graph.data, graph.indices, graph.indptr)
+        return self.choices | {"n_units": len(design), "bins_digest": model}
+
+
+def record(update: Update, key: str, origin: Origin, table: pd.DataFrame, **parts: Any) -> None:
+    """Put ``table`` and the further ``parts`` (by gene) into ``update``. Call it before adding new surfaces."""
+    bins = origin.sources.adata
+    entry = _entry_to_extend(update, key, origin, table, adds_surfaces="beta" in parts)
+    table = _merge(entry.get("results"), table)
+    if "pval" in table:
+        table = rank_genes(table)
+    if "per_sample" in parts:
+        entry["per_sample"], table = _with_samples(entry.get("per_sample"), parts.pop("per_sample"), table)
+    for name, part in parts.items():
+        entry[name] = entry.get(name, {}) | part if isinstance(part, dict) else _merge(entry.get(name), part)
+    made = {"settings": origin.settings(), "stamp": origin.sources.stamp(), "digest_is_dense": None}
+    update.uns[key] = entry | made | {"results": table}
+    _copy_to_var(bins, update, key, table)
+
+
+def _entry_to_extend(
+    update: Update, key: str, origin: Origin, table: pd.DataFrame, adds_surfaces: bool
+) -> dict[str, Any]:
+    """The stored entry if it was made as this result was. Otherwise it is set aside, and an empty one is returned."""
+    bins = origin.sources.adata
+    entry = entries.read_entry(bins, key)
+    if not entry:
+        return {}
+    if "results" not in entry:
+        raise ValueError(f"uns[{key!r}] holds the results of another step. Pass another key_added.")
+    old = entry["results"]
+    again = old.index.intersection(table.index)
+    changed = differences(entry["settings"], origin.settings(entry.get("digest_is_dense", False)))
+    if not changed:
+        verdict = origin.sources.judge("earlier step", entry.get("stamp"), old.index)
+        # Entries of format 1 have no stamp, and only the genes that were run again can speak for them.
+        same = np.allclose(old.loc[again, "elbo"], table.loc[again, "elbo"], 1e-6, equal_nan=True)
+        if verdict.usable and same:
+            return entry
+        changed = ["expression values"]
+    had_surfaces = _forget_surfaces(bins, update, key, old.index)
+    loses = len(again) < len(old) or ("pval" in old and "pval" not in table) or (had_surfaces and not adds_surfaces)
+    set_aside(update, key, entry, changed, loud=loses)
+    return {}
 
 
 def rank_genes(table: pd.DataFrame) -> pd.DataFrame:
@@ -46,53 +98,35 @@ def _forget_surfaces(bins: AnnData, update: Update, key: str, genes: pd.Index) -
     return bool(columns or layers)
 
 
-def record(
-    bins: AnnData, update: Update, key: str, settings: dict[str, Any], table: pd.DataFrame, **parts: Any
-) -> None:
-    """Put ``table`` and the further ``parts`` (by gene) into ``update``. Call it before adding new surfaces."""
-    entry = entries.read_entry(bins, key)
-    if entry:
-        old = entry["results"]
-        changed = _differences(entries.storable(entry["settings"]), entries.storable(settings))
-        again = old.index.intersection(table.index)
-        if not changed and not np.allclose(old.loc[again, "elbo"], table.loc[again, "elbo"], 1e-6, equal_nan=True):
-            changed = ["expression values"]
-        if changed:
-            had_surfaces = _forget_surfaces(bins, update, key, old.index)
-            what = ", ".join(changed).replace("bins_digest", "bins, covariates or graph")
-            message = f"Replacing the results in uns[{key!r}], which were made with other settings ({what})."
-            loses = len(again) < len(old) or ("pval" in old and "pval" not in table)
-            if loses or (had_surfaces and "beta" not in parts):
-                warnings.warn(f"{message} Pass key_added= to keep both.", stacklevel=3)
-            else:
-                logger.info(message)
-            entry = {}
-
-    table = _merge(entry.get("results"), table)
-    if "pval" in table:
-        table = rank_genes(table)
-    for name, part in parts.items():
-        if name == "per_sample":
-            before = entry.get(name)
-            if before is not None:
-                part = pd.concat([before[~before["gene"].isin(part["gene"])], part])
-            entry[name], table = _count_samples(part, table)
-        else:
-            entry[name] = entry.get(name, {}) | part if isinstance(part, dict) else _merge(entry.get(name), part)
-    update.uns[key] = entry | {"settings": settings, "results": table}
+def _copy_to_var(bins: AnnData, update: Update, key: str, table: pd.DataFrame) -> None:
     in_var = entries.portable(table).reindex(bins.var_names.astype(object))
-    in_var["status"] = pd.Categorical(in_var["status"], pd.Index(sorted(set(table["status"])), dtype=object))
-    update.var |= {
-        keys.prefixed(key, name): in_var[name].to_numpy() if name in in_var else None for name in keys.VAR_COLUMNS
-    }
-    update.var[keys.prefixed(key, "status")] = in_var["status"].array
+    for name in keys.VAR_COLUMNS:
+        update.var[keys.prefixed(key, name)] = in_var[name].to_numpy() if name in in_var else None
+    statuses = pd.Index(sorted(set(table["status"])), dtype=object)
+    update.var[keys.prefixed(key, "status")] = pd.Categorical(in_var["status"], statuses)
 
 
-def _count_samples(per_sample: pd.DataFrame, table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _with_samples(
+    old: pd.DataFrame | None, new: pd.DataFrame, table: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Rank within each sample, and note in the pooled table how many samples find each gene."""
+    per_sample = new if old is None else pd.concat([old[~old["gene"].isin(new["gene"])], new])
     samples = [
         rank_genes(part.set_index("gene")) for _, part in per_sample.groupby("sample", sort=False, observed=True)
     ]
     ranked = pd.concat(samples)
     found = (ranked["pval_adj"] < 0.05).groupby(level=0).sum()
     return ranked.rename_axis("gene").reset_index(), table.assign(n_samples_significant=found.astype(float))
+
+
+def read_surfaces(bins: AnnData, key: str, entry: dict[str, Any], gene: str) -> dict[str, np.ndarray] | None:
+    """A gene's surfaces from obs or the layers, if this entry's fit stored them. Columns alone prove nothing."""
+    if "beta" not in entry or gene not in entry["beta"].index:
+        return None
+    if all(keys.prefixed(key, part) in bins.layers for part in keys.COMPONENTS):
+        index = bins.var_names.get_loc(gene)
+        return {part: np.asarray(bins.layers[keys.prefixed(key, part)][:, index]) for part in keys.COMPONENTS}
+    columns = {part: keys.surface_column(key, gene, part) for part in keys.COMPONENTS}
+    if all(column in bins.obs for column in columns.values()):
+        return {part: np.asarray(bins.obs[column]) for part, column in columns.items()}
+    return None

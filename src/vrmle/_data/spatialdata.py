@@ -3,9 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from vrmle._data.fields import check_anndata, suggest
+
+_TILE = 2048  # pixels a side
 
 
 def is_spatialdata(data: Any) -> bool:
@@ -31,22 +34,41 @@ def annotated_rows(sdata: Any, table: AnnData) -> dict[str, np.ndarray]:
     return rows if all(region in sdata for region in rows) else {}
 
 
-def element_centroids(sdata: Any, table: AnnData, region: str, rows: np.ndarray) -> np.ndarray:
-    """Where the given cells are in their element's own coordinates. NaN for any that it lacks."""
-    import spatialdata
+def element_centroids(sdata: Any, table: AnnData, region: str, rows: np.ndarray, enough: float = np.inf) -> np.ndarray:
+    """Where the given cells are in their element's own coordinates. NaN for any that it lacks.
 
+    A label image is read only until ``enough`` cells have been found whole.
+    """
     element = sdata[region]
-    if hasattr(element, "geometry"):
-        centroids = element.geometry.centroid.get_coordinates()
-        xy = centroids.to_numpy()
-    else:
-        system, transform = next(iter(spatialdata.transformations.get_transformation(element, get_all=True).items()))
-        centroids = spatialdata.get_centroids(element, coordinate_system=system).compute()
-        back = np.linalg.inv(transform.to_affine_matrix(("x", "y"), ("x", "y")))
-        xy = centroids[["x", "y"]].to_numpy() @ back[:2, :2].T + back[:2, 2]
+    is_shapes = hasattr(element, "geometry")
+    centroids = element.geometry.centroid.get_coordinates() if is_shapes else _label_centroids(element, enough)
     instances = table.obs[table.uns["spatialdata_attrs"]["instance_key"]].astype(str).to_numpy()[rows]
     found = centroids.index.astype(str).get_indexer(instances)
-    return np.where(found[:, None] < 0, np.nan, xy[found])
+    return np.where(found[:, None] < 0, np.nan, centroids[["x", "y"]].to_numpy()[found])
+
+
+def _label_centroids(element: Any, enough: float) -> pd.DataFrame:
+    """One tile of the image is in memory at a time."""
+    image = element if hasattr(element, "dims") and hasattr(element, "dtype") else element["scale0"]["image"]
+    height, width = image.sizes["y"], image.sizes["x"]
+    corners = [(y, x) for y in range(0, height, _TILE) for x in range(0, width, _TILE)]
+    sums, whole = [], []
+    for corner in np.random.default_rng(0).permutation(corners):  # so that the first few are spread out
+        tile = image.isel(y=slice(corner[0], corner[0] + _TILE), x=slice(corner[1], corner[1] + _TILE))
+        pixels = np.asarray(tile.data)
+        places = np.nonzero(pixels)
+        codes, labels = pd.factorize(pixels[places])
+        y, x = np.asarray(tile["y"])[places[-2]], np.asarray(tile["x"])[places[-1]]
+        sums.append(
+            pd.DataFrame({"n": np.bincount(codes), "x": np.bincount(codes, x), "y": np.bincount(codes, y)}, labels)
+        )
+        on_edge = np.concatenate([pixels[..., [0, -1], :].ravel(), pixels[..., [0, -1]].ravel()])
+        whole.append(sums[-1].drop(index=np.unique(on_edge), errors="ignore"))
+        if len(sums) < len(corners) and len(sums) >= 4 and sum(map(len, whole)) >= enough:
+            sums = whole
+            break
+    total = pd.concat(sums).groupby(level=0).sum()
+    return total[["x", "y"]].div(total["n"], axis=0)
 
 
 def read_cells(

@@ -1,8 +1,6 @@
 """From an AnnData to the arrays that the numerics take."""
 
-import hashlib
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,16 +13,18 @@ from vrmle._core.geometry.layout import Layout, describe_extent
 from vrmle._core.icar.graph import Graph, check_size
 from vrmle._core.icar.model import Model, TooFewUnitsError
 from vrmle._core.linalg.responses import Responses
-from vrmle._core.log import logger
 from vrmle._core.stats.pyramid import Pyramid
 from vrmle._core.stats.score_test import ScoreTest
 from vrmle._data import entries
 from vrmle._data.counts import check_counts
 from vrmle._data.design import Design, build_design
-from vrmle._data.fields import as_names
-from vrmle._data.graph import current_graph
+from vrmle._data.graph import Neighbours, current_graph
 from vrmle._data.layout import read_layout
-from vrmle._data.matrix import load_csr, pick_matrix
+from vrmle._data.library import current_library, stored_library
+from vrmle._data.matrix import pick_matrix
+from vrmle._data.provenance import Sources
+from vrmle._data.results import Origin
+from vrmle._data.samples import advise_on_panels, advise_on_positions, advise_on_sections, unmeasured
 from vrmle._data.update import Update
 
 RESPONSES = ("log1p", "rate", "identity")
@@ -34,22 +34,25 @@ RESPONSES = ("log1p", "rate", "identity")
 class Problem:
     """The units of one analysis. ``rows`` says where they are in ``matrix``."""
 
-    matrix: sparse.csr_matrix
+    sources: Sources
     rows: np.ndarray
     layout: Layout
     design: Design
-    adjacency: sparse.csr_matrix
+    neighbours: Neighbours
     response: str
-    layer: str | None
+
+    @property
+    def matrix(self) -> sparse.csr_matrix:
+        return self.sources.matrix
 
     def only(self, rows: np.ndarray) -> "Problem":
         """One sample on its own."""
-        layout, design, adjacency = self.layout.only(rows), self.design.only(rows), self.adjacency[rows][:, rows]
-        return replace(self, rows=self.rows[rows], layout=layout, design=design, adjacency=adjacency)
+        layout, design, neighbours = self.layout.only(rows), self.design.only(rows), self.neighbours.only(rows)
+        return replace(self, rows=self.rows[rows], layout=layout, design=design, neighbours=neighbours)
 
     @cached_property
     def graph(self) -> Graph:
-        return Graph(self.adjacency, self.layout.canonical)
+        return Graph(self.neighbours.adjacency, self.layout.canonical)
 
     @property
     def library(self) -> np.ndarray:
@@ -86,7 +89,7 @@ class Problem:
         """The spatial test, and what it is given. Every array is put in the graph's order."""
         order, layout, design = self.graph.order, self.layout, self.design
         pyramid = Pyramid(self.graph.adjacency, layout.cells_of_grid()[order], layout.sample[order], layout.spacing)
-        shared = pyramid, layout.sample[order], design.covariates[order]
+        shared = pyramid, self.neighbours.level[order], design.covariates[order]
         depth, n_cells = design.depth[order], design.n_cells[order]
         if self.response == "identity":
             if design.library is not None:  # normalising leaves a curved dependence on depth
@@ -104,23 +107,15 @@ class Problem:
         rates = Responses(self.rows[order], library, library, log=False, standardise=False, counts=True)
         return ScoreTest(*shared, depth, weights=library, n_cells=n_cells), rates
 
-    def settings(self, method: str, options: dict[str, Any]) -> dict[str, Any]:
-        """What a result depends on, apart from the gene's own values."""
-        digest, adjacency = hashlib.sha256(), self.adjacency.sorted_indices()
-        # Rounded, because logarithms differ in the last place between machines.
-        for array in (self.design.matrix.dense(), adjacency.data, adjacency.indices, adjacency.indptr):
-            digest.update((np.round(array.astype(np.float64), 5) + 0.0).astype("<f8").tobytes())
-        return {
-            "method": method,
-            "response": self.response,
-            "layer": self.layer,
-            "library_key": self.layout.library_key,
-            "spatial_key": self.layout.spatial_key,
-            "design": self.design.recipe,
-            "options": options,
-            "n_units": len(self.rows),
-            "bins_digest": digest.hexdigest()[:16],
-        }
+    def origin(self, method: str, options: dict[str, Any]) -> Origin:
+        choices = self.choices | {"method": method, "response": self.response, "options": options}
+        return Origin(choices, self.sources, self.design.matrix, self.neighbours.adjacency)
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """The settings that every verb's result depends on."""
+        places = {"library_key": self.layout.library_key, "spatial_key": self.layout.spatial_key}
+        return places | {"layer": self.sources.layer, "design": self.design.recipe}
 
 
 def read_problem(
@@ -132,35 +127,43 @@ def read_problem(
     library_key: str | None,
     spatial_key: str | None,
     recipe: dict[str, Any] | None = None,
+    advise: bool = True,
+    remedy: str = "or fit the values as they are with response='identity'",
 ) -> Problem:
-    """Check ``bins`` and gather its arrays. A design or a graph that had to be built goes into ``update``."""
+    """Check ``bins`` and gather its arrays. Whatever had to be built, or built again, goes into ``update``.
+
+    ``advise`` warns of what is only probably wrong. ``remedy`` is the other way out if the values are not counts.
+    """
     if response not in RESPONSES:
         raise ValueError(f"Unknown response {response!r}. Choose one of {', '.join(RESPONSES)}.")
     check_size(bins.n_obs)
-    stored, setup = pick_matrix(bins, layer), entries.read_setup(bins)
-    layout, matrix = read_layout(bins, library_key, spatial_key), load_csr(stored)
-    counts = response != "identity"
-    if counts:
-        if setup.get("normalized") and layer is None:
-            raise ValueError("These bins hold means of normalised values, not counts. Pass response='identity'.")
-        logged = layer is None and "log1p" in bins.uns
-        check_counts(matrix, logged=logged, remedy="or fit the values as they are with response='identity'")
-    if recipe is None and "design" not in setup:
-        logger.info("There is no design yet: running pp.covariates with its defaults.")
-    design = build_design(bins, layout, recipe or setup.get("design", {}), matrix if counts else None, update)
-    if counts and not np.any(design.library):
+    pick_matrix(bins, layer)
+    layout = read_layout(bins, library_key, spatial_key)
+    sources = Sources(bins, layout, layer)
+    if advise and layout.shape == "points":
+        advise_on_sections(bins, layout.xy, layout.sample, layout.library_key)
+        advise_on_positions(layout)
+    library = stored_library(bins) if response == "identity" else _depth_of_counts(sources, update, advise, remedy)
+    if advise and library is not None and len(layout.members) > 1:
+        advise_on_panels(bins.var_names, unmeasured(sources.matrix, library, layout.sample), layout)
+    recipe = entries.read_setup(bins).get("design", {}) if recipe is None else recipe
+    design = build_design(bins, layout, recipe, library, update)
+    return Problem(sources, np.arange(bins.n_obs), layout, design, current_graph(sources, update, advise), response)
+
+
+def _depth_of_counts(sources: Sources, update: Update, advise: bool, remedy: str) -> np.ndarray:
+    """Make sure that the values are counts, and return their library size."""
+    bins, matrix = sources.adata, sources.matrix
+    if entries.read_setup(bins).get("normalized") and sources.layer is None:
+        raise ValueError(f"These bins hold means of normalised values, not counts. Bin the raw counts, {remedy}.")
+    check_counts(matrix, bins, sources.layer, remedy, advise)
+    library = current_library(sources, sources.totals, update, advise)
+    if not library.any():
         raise ValueError("There are no counts at all: every library size is zero. Check X, or pass layer=.")
-    if counts and bins.n_vars == 1 and np.array_equal(matrix.toarray()[:, 0], np.asarray(design.library)):
+    if advise and bins.n_vars == 1 and np.array_equal(sources.totals, library):
         warnings.warn(
             "The library size is the count of this one gene, so depth explains all of it. Keep the whole panel and "
             "name the gene with genes=, or name the column of the cells' totals with library_size= when you bin.",
-            stacklevel=3,
+            stacklevel=4,
         )
-    return Problem(matrix, np.arange(bins.n_obs), layout, design, current_graph(bins, layout, update), response, layer)
-
-
-def changed_recipe(bins: AnnData, extra: str | Sequence[str] | None, composition: str | None) -> dict[str, Any] | None:
-    """The stored choice of covariates with the given ones put in, or ``None`` if none are given."""
-    given = {"extra": None if extra is None else as_names(extra), "composition": composition}
-    given = {name: value for name, value in given.items() if value is not None}
-    return entries.read_setup(bins).get("design", {}) | given if given else None
+    return library

@@ -10,19 +10,22 @@ from vrmle._core.icar.estimates import profile_series, spatial_fraction
 from vrmle._core.icar.likelihood import Likelihood
 from vrmle._core.icar.solver import EXACT_TOLERANCE, Solver
 from vrmle._core.log import quiet
-from vrmle._data import entries
+from vrmle._data import derived, entries
 from vrmle._data.fields import check_anndata, find_genes, suggest
+from vrmle._data.results import read_surfaces
 from vrmle._data.update import Update
 from vrmle._run.fits import Fits, observed
 from vrmle._run.problem import Problem, read_problem
 from vrmle._run.threads import single_blas_thread
+
+STEPS = "vrmle.tl.screen or vrmle.tl.fit"
 
 
 def fitted_entry(bins: AnnData, genes: list[str], key: str) -> dict[str, Any]:
     """The results under ``key``, which must include ``genes``."""
     check_anndata(bins)
     find_genes(bins, genes)
-    entry = entries.read_results(bins, key)
+    entry = entries.read_entry(bins, key) or derived.read(bins, key, "table", STEPS)  # the latter says what to run
     for gene in genes:
         if gene not in entry["results"].index:
             hint = suggest(gene, entry["results"].index)
@@ -30,8 +33,10 @@ def fitted_entry(bins: AnnData, genes: list[str], key: str) -> dict[str, Any]:
     return entry
 
 
-def stored_problem(bins: AnnData, entry: dict[str, Any]) -> Problem:
+def stored_problem(bins: AnnData, entry: dict[str, Any], genes: list[str]) -> Problem:
     settings = entry["settings"]
+    if not derived.sources_of(bins, entry).judge("refit", entry.get("stamp"), genes).usable:
+        raise _stale()
     with quiet():
         problem = read_problem(
             bins,
@@ -41,6 +46,7 @@ def stored_problem(bins: AnnData, entry: dict[str, Any]) -> Problem:
             library_key=settings.get("library_key"),
             spatial_key=settings["spatial_key"],
             recipe=settings["design"],
+            advise=False,
         )
     if bins.n_obs != settings["n_units"]:
         raise _stale()
@@ -56,13 +62,14 @@ def _stale() -> ValueError:
 
 def refit(bins: AnnData, genes: list[str], entry: dict[str, Any]) -> tuple[Fits, Problem]:
     """Fit ``genes`` again, and make sure that this gives the stored estimates."""
-    problem, settings = stored_problem(bins, entry), entry["settings"]
+    problem, settings = stored_problem(bins, entry, genes), entry["settings"]
     fits = Fits(problem, find_genes(bins, genes), settings["method"], settings.get("options", {}), None)
     _check_unchanged(entry["results"].loc[genes, "elbo"], fits.table["elbo"])
     return fits, problem
 
 
 def _check_unchanged(stored: Any, again: Any) -> None:
+    """This also catches a change of graph or covariate, and covers entries of format 1, which have no stamp."""
     if not np.allclose(stored, again, rtol=1e-7, atol=1e-3, equal_nan=True):
         raise _stale()
 
@@ -70,7 +77,9 @@ def _check_unchanged(stored: Any, again: Any) -> None:
 def surfaces_of(bins: AnnData, genes: list[str], key: str) -> dict[str, dict[str, np.ndarray]]:
     """Each gene's surfaces: the stored ones, or else worked out now."""
     entry = fitted_entry(bins, genes, key)
-    stored = {gene: entries.read_surfaces(bins, key, gene) for gene in genes}
+    stored = {gene: read_surfaces(bins, key, entry, gene) for gene in genes}
+    if any(stored.values()):
+        derived.enforce(bins, entry, key, "maps", STEPS, genes)
     missing = [gene for gene in genes if stored[gene] is None]
     fresh = refit(bins, missing, entry)[0].surfaces if missing else {}
     return {
@@ -80,7 +89,7 @@ def surfaces_of(bins: AnnData, genes: list[str], key: str) -> dict[str, dict[str
 
 def profile(bins: AnnData, gene: str, entry: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """Spatial fractions from one to zero, the best among them, and the gene's profiled ELBO at each."""
-    problem, stored = stored_problem(bins, entry), entry["results"].loc[gene]
+    problem, stored = stored_problem(bins, entry, [gene]), entry["results"].loc[gene]
     y = observed(problem, find_genes(bins, [gene]))[0][:, 0]
     with single_blas_thread():
         solver = Solver(problem.model(), EXACT_TOLERANCE)

@@ -1,6 +1,5 @@
 """Threads and progress bars for serial kernels that release the GIL."""
 
-import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,19 +12,19 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from vrmle._core.mapper import Mapper, serial
+from vrmle._run.limits import usable_cores
 
 _lock = threading.Lock()
 _blas_limits: list[Any] = []
 
 
 def count_threads(n_jobs: int | None) -> int:
-    """``None`` and -1 mean all cores, -2 all but one, and so on."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """``None`` and -1 mean all usable cores, -2 all but one, and so on."""
     if n_jobs is None:
-        return cores
+        return usable_cores()
     if not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs={n_jobs!r} is not a thread count. Pass a positive integer, or None for all cores.")
-    return int(n_jobs) if n_jobs > 0 else max(1, cores + 1 + int(n_jobs))
+    return int(n_jobs) if n_jobs > 0 else max(1, usable_cores() + 1 + int(n_jobs))
 
 
 @cache

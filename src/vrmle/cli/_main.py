@@ -12,15 +12,17 @@ from typing import Any, NoReturn
 from vrmle import __version__
 from vrmle._core.log import logger
 from vrmle._run.problem import RESPONSES
-from vrmle.cli import _commands
+from vrmle.cli import _commands, _signals
 
 #: The library's messages name keyword arguments. Here the remedy is a flag.
 _FLAGS = {
     r"normalized=True|response='identity'": "--response identity",
     r"\blibrary_key=": "--sample-key ",
     r"\b(layer|prefix|extra|composition)=": r"--\1 ",
-    r"\b(spatial|library|n)_(key|size|bins|jobs)=": r"--\1-\2 ",
-    r"\bbin_size\b=?": "--bin-size ",
+    r"\b(spatial|library|n|min)_(key|size|bins|jobs|counts)=": r"--\1-\2 ",
+    r"(?<!Chose )\bbin_size\b=?": "--bin-size ",
+    r"Chose bin_size=": "Chose a bin size of ",
+    r"; for spots, copy it to obs\S*\]": "",
     r" +([.,;](?!\w)| )": r"\1",
 }
 
@@ -49,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.set_defaults(run=run)
         sub.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="folder to write to")
         sub.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
-        sub.add_argument("--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
+        sub.add_argument("--n-jobs", type=int, metavar="N", help="threads (default: all that this job may use)")
         return sub.add_argument
 
     def add_input(add: Any, **options: Any) -> None:
@@ -59,10 +61,11 @@ def _parser() -> argparse.ArgumentParser:
         add("--spatial-key", default="spatial", metavar="KEY", help="the obsm entry of coordinates")
 
     add = command("screen", _commands.screen, "Fit, test and rank every gene, and draw the best.")
-    add_input(add, help="a Xenium folder or an .h5ad file")
+    add_input(add, help="a Xenium, Visium, Visium HD, MERSCOPE or CosMx folder, an .h5ad or a .zarr")
     add("--bin-size", type=float, metavar="N", help="in the coordinates' unit (default: about ten cells a bin)")
     add("--shape", choices=("square", "hex"), default="square", help="of the bins")
-    add("--no-binning", action="store_true", help="analyse spots or cells as they are")
+    add("--no-binning", action="store_true", help="analyse spots or cells as they are (the default for Visium)")
+    add("--min-counts", type=float, default=0, metavar="N", help="drop bins with fewer counts")
     add("--sample-key", "--library-key", dest="library_key", metavar="COLUMN", help="obs column of samples")
     add("--extra", "--covariates", nargs="+", action="extend", metavar="COLUMN", help="obs columns to adjust for")
     add("--composition", metavar="COLUMN", help="obs column of cell types to adjust for")
@@ -80,7 +83,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=_count, default=0, help="of the simulation")
 
     add = command("paper-tissue", _commands.paper_tissue, "Make the paper's Tables 2 and 3 and its four panels.")
-    add_input(add, nargs="?", help="a Xenium folder or an .h5ad file (default: download the paper's data)")
+    add_input(add, nargs="?", help="as for screen (default: download the paper's data)")
     add("--gene", default="EPCAM", help="the gene to model (default: EPCAM)")
     add("--n-bins", type=_count, default=40, metavar="N", help="bins a side (default: 40)")
     add("--seed", type=_count, default=0, help="of the splits")
@@ -109,17 +112,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     matplotlib.use("Agg")
     handlers, logger.handlers = logger.handlers, [_Notes()]
     try:
-        with warnings.catch_warnings():
+        with _signals.watching(), warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_: logger.warning(f"Warning: {message}")  # type: ignore[assignment]
             options.pop("run")(**options)
-    except (ValueError, KeyError, OSError, MemoryError) as error:
+    except (ValueError, KeyError, OSError, MemoryError, RuntimeError) as error:
         message = error.args[0] if isinstance(error, KeyError) else str(error) or "Out of memory. Use larger bins."
         print(f"vrmle: error: {_one_line(message)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("vrmle: interrupted; nothing was written.", file=sys.stderr)
-        return 130
+        print("vrmle: interrupted. The output folder holds the earlier result or the new one, whole.", file=sys.stderr)
+        return _signals.exit_status()
     finally:
         logger.handlers = handlers
     return 0

@@ -1,5 +1,7 @@
 """A command's output folder: written whole or not at all, and safe to open in a spreadsheet."""
 
+import errno
+import io
 import re
 import shutil
 import tempfile
@@ -8,8 +10,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import anndata
+import h5py
 import numpy as np
 import pandas as pd
+from anndata import AnnData
+
+from vrmle.cli import _signals
 
 
 @contextmanager
@@ -40,25 +47,68 @@ def staged(folder: Path, owned: Sequence[str], overwrite: bool) -> Iterator[Path
         new.mkdir()
         yield new
         moves = [(path, old / path.relative_to(folder)) for path in earlier()]  # again: the work took a while
-        _move_all(moves + [(p, folder / p.relative_to(new)) for p in sorted(new.rglob("*")) if p.is_file()])
+        with _signals.uninterrupted():
+            _signals.check()
+            _move_all(moves + [(p, folder / p.relative_to(new)) for p in sorted(new.rglob("*")) if p.is_file()])
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise OSError(f"Cannot write to {folder}: {error.strerror}. Free some space, or pass another -o.") from error
     finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-        for path in created:
-            with suppress(OSError):  # only an empty folder goes
-                path.rmdir()
+        with _signals.uninterrupted():
+            shutil.rmtree(scratch, ignore_errors=True)
+            for path in created:
+                with suppress(OSError):  # only an empty folder goes
+                    path.rmdir()
+    _signals.check()
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:
-    done = []
+    begun = []
     try:
         for source, target in moves:
             target.parent.mkdir(parents=True, exist_ok=True)
+            begun.append((source, target))
             source.replace(target)
-            done.append((source, target))
     except BaseException:
-        for source, target in reversed(done):
-            target.replace(source)
+        for source, target in reversed(begun):
+            if not source.exists():
+                target.replace(source)
         raise
+
+
+class _Forgiving(io.FileIO):
+    """Keeps the first failure to write, and hides it. HDF5 can crash the interpreter when a write fails."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and self.error is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+def write_h5ad(adata: AnnData, path: Path) -> None:
+    adata.strings_to_categoricals()
+    with _signals.uninterrupted(), _Forgiving(path, "w+") as file:
+        try:
+            with h5py.File(file, "w") as store:
+                anndata.io.write_elem(store, "/", adata)
+        finally:
+            if file.error is not None:
+                raise file.error
+    _signals.check()
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

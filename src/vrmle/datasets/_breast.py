@@ -1,7 +1,10 @@
 """The paper's data set."""
 
 import os
+import shutil
 from pathlib import Path
+from typing import Any
+from urllib.parse import urlparse
 
 from anndata import AnnData
 
@@ -26,7 +29,7 @@ def xenium_breast(path: str | os.PathLike[str] | None = None, *, url: str | None
     path
         The folder to keep the files in. By default ``$VRMLE_DATA_DIR``, or else your user cache folder.
     url
-        A mirror: the address of a folder that holds the two files under 10x's names.
+        A mirror: the address or local path of a folder that holds the two files under 10x's names.
 
     Returns
     -------
@@ -46,7 +49,7 @@ def xenium_breast(path: str | os.PathLike[str] | None = None, *, url: str | None
         if not (folder / (_PREFIX + name)).exists():
             logger.info(f"Downloading {address}")
         try:
-            pooch.retrieve(address, f"sha256:{digest}", _PREFIX + name, folder)
+            pooch.retrieve(address, f"sha256:{digest}", _PREFIX + name, folder, downloader=_downloader(address))
         except OSError as error:
             raise OSError(f"Cannot download {address} ({error}). Fetch it yourself and put it in {folder}.") from error
         except ValueError as error:
@@ -54,3 +57,13 @@ def xenium_breast(path: str | os.PathLike[str] | None = None, *, url: str | None
                 f"{address} does not have the expected SHA-256 hash, and was discarded. Try again, or use a mirror."
             ) from error
     return read_xenium(folder, prefix=_PREFIX)
+
+
+def _downloader(address: str) -> Any:
+    """pooch speaks network protocols only, so a mirror on disk is copied."""
+    from urllib.request import url2pathname
+
+    if "://" in address and not address.startswith("file:"):
+        return None
+    source = url2pathname(urlparse(address).path) if address.startswith("file:") else Path(address).expanduser()
+    return lambda _, target, __: shutil.copyfile(source, target)

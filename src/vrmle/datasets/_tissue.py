@@ -8,7 +8,8 @@ from anndata import AnnData
 from scipy import ndimage, special
 
 from vrmle._core.stats.sampling import Column, CountSampler
-from vrmle._data import entries
+from vrmle._data import entries, keys
+from vrmle._data.units import MICRONS
 
 _SIDE = 192  # pixels a side of the maps that shapes and patterns are drawn on
 _AREA_PER_CELL = 130.0  # µm², as in a dense tumour section
@@ -124,4 +125,4 @@ def simulate_tissue(
 
     obs = pd.DataFrame({"cell_type": pd.Categorical.from_codes(cell_type, pd.Index(_TYPES, dtype=object))})
     counts = sampler.matrix(map(draw, range(n_genes)))
-    return AnnData(counts, entries.portable(obs), entries.portable(var), obsm={"spatial": xy})
+    return AnnData(counts, entries.portable(obs), entries.portable(var), {keys.UNIT: MICRONS}, obsm={"spatial": xy})

@@ -89,7 +89,7 @@ def diagnostics(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.Series:
     >>> bool(vr.get.diagnostics(bins, "Domain1")["moran_reduced"] > 0.3)
     True
     """
-    problem, parts = stored_problem(bins, fitted_entry(bins, [gene], key)), surface(bins, gene, key=key)
+    problem, parts = stored_problem(bins, fitted_entry(bins, [gene], key), [gene]), surface(bins, gene, key=key)
     rounding = 1e-7 * parts["observed"].std()
     varying = parts.loc[:, parts.std() > rounding].reindex(columns=parts.columns)
     variances, correlations = parts.var(), varying.corr()
@@ -99,6 +99,6 @@ def diagnostics(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.Series:
     summary = {f"var_{part}": variances[part] for part in ("fixed", "random", "fitted")}
     summary |= {f"share_{part}": variances[part] / varying["fitted"].var() for part in ("fixed", "random")}
     summary |= {f"corr_{a}_{b}": correlations.loc[a, b] for a, b in pairs}
-    summary["moran_reduced"] = morans_i(reduced.to_numpy(), problem.adjacency)
-    summary["moran_full"] = morans_i(varying["residual"].to_numpy(), problem.adjacency)
+    summary["moran_reduced"] = morans_i(reduced.to_numpy(), problem.neighbours.adjacency)
+    summary["moran_full"] = morans_i(varying["residual"].to_numpy(), problem.neighbours.adjacency)
     return pd.Series(summary, name=gene, dtype=np.float64)

@@ -3,8 +3,8 @@
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import entries
-from vrmle._data.fields import check_anndata
+from vrmle._data import derived
+from vrmle._run.refit import STEPS
 
 _FIRST = ("sample", "rank", "score", "pval", "neg_log10_pval", "pval_adj", "n_samples_significant", "spatial_scale")
 
@@ -24,7 +24,7 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
     Returns
     -------
     A copy of the table, indexed by gene; nothing is written. It is in order of ``rank`` after a screen, and
-    otherwise of ``lr_stat``. :doc:`/storage` explains the columns.
+    otherwise of ``lr_stat``. Genes that have since been dropped are left out. :doc:`/results` explains the columns.
 
     Examples
     --------
@@ -33,8 +33,7 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
     >>> vr.get.results(bins)["rank"].head(3).tolist()
     [1.0, 2.0, 3.0]
     """
-    check_anndata(bins)
-    entry = entries.read_results(bins, key)
+    entry = derived.read(bins, key, "table", STEPS)
     table = entry["results"].sort_index().sort_values("lr_stat", ascending=False, kind="stable")
     if "rank" in table:
         table = table.sort_values("rank", kind="stable")
@@ -43,5 +42,6 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
             raise KeyError("There are no results by sample. Run vrmle.tl.screen on several samples, with library_key=.")
         rows = entry["per_sample"].set_index("gene")
         table = rows.iloc[table.index.get_indexer(rows.index).argsort(kind="stable")]
+    table = table[derived.still_present(bins, entry, table.index)]
     first = [name for name in _FIRST if name in table]
     return table[first + [name for name in table if name not in first]].rename_axis("gene").copy()

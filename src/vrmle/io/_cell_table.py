@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from vrmle.io._files import TableError
 from vrmle.io._matrix import unzipped
 
 ID, X, Y = "cell_id", "x_centroid", "y_centroid"
@@ -20,17 +21,13 @@ _SPACES = " \xa0\u202f'’"
 _NUMERIC = re.compile(r".*_(centroid|counts?|area)$")
 
 
-class TableError(ValueError):
-    """The table can be opened, but not understood without guessing."""
-
-
 def read_cell_table(path: Path) -> pd.DataFrame:
     """Indexed by cell id as text, with finite ``x_centroid`` and ``y_centroid``."""
     raw = unzipped(path.read_bytes())
     if raw[:2] == b"PK":
         raise TableError("it is a spreadsheet workbook. Save it as CSV")
     is_parquet = raw[:4] == b"PAR1" or ".parquet" in path.name.lower()
-    table = _from_parquet(raw) if is_parquet else _from_text(_decode(raw))
+    table = _from_parquet(raw) if is_parquet else _from_text(decode(raw))
     ids = table.pop(ID)
     if len(ids) and isinstance(ids.iloc[0], bytes):
         ids = ids.str.decode("utf-8")
@@ -66,7 +63,7 @@ def _from_parquet(raw: bytes) -> pd.DataFrame:
     return _name_columns(table.reset_index() if _header(table.index.name) == ID else table)
 
 
-def _decode(raw: bytes) -> str:
+def decode(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)

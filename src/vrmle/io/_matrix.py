@@ -1,4 +1,4 @@
-"""10x's feature matrix, from HDF5 or MEX.
+"""10x's feature matrix, from HDF5, MEX or zarr.
 
 scanpy's readers are not used: they take seconds to import, read no archives, and rename duplicated genes.
 """
@@ -17,6 +17,9 @@ from scipy import sparse
 from scipy.io import mmread
 
 _MEX_PARTS = ("matrix.mtx", "barcodes.tsv", "features.tsv")
+#: The zarr file's names for types of feature, where they are not the other formats' in lower case.
+_TYPES = {"gene": "Gene Expression", "protein": "Protein Expression"}
+_LETTERS = str.maketrans("0123456789abcdef", "abcdefghijklmnop")
 
 Matrix = tuple[sparse.csr_matrix, np.ndarray, pd.DataFrame]
 
@@ -26,6 +29,8 @@ def read_matrix(path: Path) -> Matrix:
     name = path.name.lower()
     if name.endswith((".h5", ".h5.gz")):
         counts, ids, features = _from_hdf5(path if name.endswith(".h5") else io.BytesIO(unzipped(path.read_bytes())))
+    elif name.endswith(".zarr.zip"):
+        counts, ids, features = _from_zarr(path)
     else:
         counts, ids, features = _from_mex(_mex_files(path))
     if counts.shape != (len(ids), len(features)):
@@ -86,6 +91,37 @@ def _from_mex(files: dict[str, bytes]) -> Matrix:
         source = io.BytesIO(files[part])
         return pd.read_csv(source, sep="\t", header=None, dtype=str, na_filter=False, quoting=csv.QUOTE_NONE)
 
-    features = table("features.tsv").iloc[:, :3].set_axis(["gene_ids", "name", "feature_types"], axis=1)
     counts = sparse.csr_matrix(mmread(io.BytesIO(files["matrix.mtx"]), spmatrix=False).T)
-    return counts, table("barcodes.tsv")[0].to_numpy(), features
+    barcodes, features = table("barcodes.tsv"), table("features.tsv")
+    # R and pandas write a header line by default.
+    barcodes, features = (
+        part[int(len(part) == n + 1) :] for part, n in zip((barcodes, features), counts.shape, strict=True)
+    )
+    features = features.iloc[:, :3].set_axis(["gene_ids", "name", "feature_types"], axis=1)
+    return counts, barcodes[0].to_numpy(), features.reset_index(drop=True)
+
+
+def _from_zarr(path: Path) -> Matrix:
+    """Xenium Explorer's copy of the matrix, which is compressed over features."""
+    import zarr
+
+    with zarr.storage.ZipStore(path, mode="r") as store:
+        group: Any = zarr.open_group(store, path="cell_features", mode="r")
+        data, indices, indptr, ids = (group[name][...] for name in ("data", "indices", "indptr", "cell_id"))
+        columns = {"gene_ids": "feature_ids", "name": "feature_keys", "feature_types": "feature_types"}
+        features = pd.DataFrame({new: list(group.attrs[old]) for new, old in columns.items()})
+    by_feature = sparse.csc_matrix((data, indices.astype(np.int64), indptr.astype(np.int64)), (len(ids), len(features)))
+    by_feature.check_format(full_check=True)
+    keep = ~features["feature_types"].str.startswith("aggregate").to_numpy()
+    features["feature_types"] = features["feature_types"].map(
+        lambda kind: _TYPES.get(kind, kind.replace("_", " ").title())
+    )
+    if ids.ndim == 2:
+        ids = np.array([f"{prefix:08x}".translate(_LETTERS) + f"-{suffix}" for prefix, suffix in ids.tolist()])
+    return sparse.csr_matrix(by_feature[:, keep]), ids.astype(str), features[keep].reset_index(drop=True)
+
+
+def as_numbers(ids: np.ndarray) -> np.ndarray:
+    """The prefixes of ids in letters. The first Xenium runs number their cells in the table."""
+    back = {letter: digit for digit, letter in _LETTERS.items()}
+    return np.array([str(int(name[:8].translate(back), 16)) for name in ids])

@@ -1,23 +1,20 @@
 """A Xenium folder to an AnnData."""
 
 import os
-import tarfile
-import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import entries
+from vrmle._data import entries, keys
 from vrmle._data.fields import as_names, suggest
-from vrmle.io._cell_table import TableError, X, Y, read_cell_table
-from vrmle.io._files import find_run
-from vrmle.io._matrix import read_matrix
-
-T = TypeVar("T")
+from vrmle._data.units import MICRONS
+from vrmle.io._cell_table import X, Y, read_cell_table
+from vrmle.io._clusters import read_clusters
+from vrmle.io._files import find_run, read_file
+from vrmle.io._matrix import as_numbers, read_matrix
 
 
 def read_xenium(
@@ -28,18 +25,19 @@ def read_xenium(
     Parameters
     ----------
     path
-        The output folder. It needs ``cell_feature_matrix`` (``.h5``, a MEX folder or its ``.tar.gz``) and
-        ``cells`` (``.parquet`` or ``.csv``, either of them gzipped or not).
+        The output folder, or a folder above it. It needs ``cell_feature_matrix`` (``.h5``, a MEX folder, its
+        ``.tar.gz``, or ``.zarr.zip``) and ``cells`` (``.parquet`` or ``.csv``, either of them gzipped or not).
     prefix
         What the file names start with, as on GEO. Needed only when the folder holds several samples.
     feature_types
-        The types of feature to keep. Controls and proteins are left out by default; any that you keep will count
-        towards library size.
+        The types of feature to keep. Controls and proteins are left out by default; beside genes, they never
+        count towards library size.
 
     Returns
     -------
     A new AnnData of cells × genes with raw CSR counts in ``X``, centroids in µm in ``obsm["spatial"]``, and the
-    rest of the cell table in ``obs``. Cells are joined by id, and keep the matrix's order.
+    rest of the cell table in ``obs``, with the run's own clusters if it has any. Cells are joined by id, and keep the
+    matrix's order.
 
     Examples
     --------
@@ -48,12 +46,14 @@ def read_xenium(
     (2, {'Gene Expression'})
     """
     files = find_run(Path(path).expanduser(), prefix)
-    counts, ids, features = _read(read_matrix, files.matrix)
-    table = _read(read_cell_table, files.cells)
+    counts, ids, features = read_file(read_matrix, files.matrix)
+    table = read_file(read_cell_table, files.cells)
 
     names = pd.Index(ids, dtype=object)
     if not names.is_unique:
         raise ValueError(f"{files.matrix} repeats {names.duplicated().sum():,} cell ids. Copy it from the run again.")
+    if files.matrix.name.lower().endswith(".zarr.zip") and not names.isin(table.index).any():
+        names = pd.Index(as_numbers(ids), dtype=object) if table.index.str.isdecimal().all() else names
     rows = table.index.get_indexer(names)
     if (rows < 0).any() or len(table) != len(names):
         only_matrix, only_table = names.difference(table.index), table.index.difference(names)
@@ -76,18 +76,8 @@ def read_xenium(
         obs[name] = (
             obs[name].map(lambda value: value.decode() if isinstance(value, bytes) else value).astype("category")
         )
+    obs = obs.assign(**read_clusters(files.matrix.parent, obs))
     spatial = np.ascontiguousarray(table[[X, Y]].to_numpy(np.float64))
-    return AnnData(counts[:, keep], entries.portable(obs), entries.portable(var), obsm={"spatial": spatial})
-
-
-def _read(reader: Callable[[Path], T], path: Path) -> T:
-    try:
-        return reader(path)
-    except TableError as error:
-        raise ValueError(f"Cannot read {path}: {error}.") from None
-    except PermissionError:
-        raise
-    except (OSError, EOFError, KeyError, ValueError, tarfile.TarError, zlib.error) as error:
-        raise ValueError(
-            f"Cannot read {path}, which is truncated or damaged ({error}). Copy or download it again."
-        ) from error
+    return AnnData(
+        counts[:, keep], entries.portable(obs), entries.portable(var), {keys.UNIT: MICRONS}, obsm={"spatial": spatial}
+    )

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import os
+import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from vrmle._core.log import logger
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Save = bool | str | os.PathLike[str] | None
 
 #: From Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8C8C8C"
@@ -38,3 +45,21 @@ def chart(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> None:
 def literal(name: str) -> str:
     """Keep matplotlib from reading a user's name as mathematics."""
     return name.replace("$", r"\$")
+
+
+def finish(axes: Any, name: str, show: bool | None, save: Save) -> Any:
+    """Save and show as asked, and hand ``axes`` back."""
+    if save:
+        if save is True or (isinstance(save, str) and re.fullmatch(r"\.\w+|_[^/\\]*", save)):  # as in scanpy
+            ending = "" if save is True else save
+            path = Path("figures") / f"vrmle_{name}{ending}{'' if '.' in ending else '.pdf'}"
+        else:
+            path = Path(save).expanduser()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.ravel(axes)[0].figure.savefig(path, dpi=150, bbox_inches="tight")
+        logger.info(f"Saved the figure to {path}")
+    if show:
+        from matplotlib import pyplot
+
+        pyplot.show()
+    return axes

@@ -9,22 +9,21 @@ from anndata import AnnData
 
 from vrmle._core.icar.holdout import METRICS
 from vrmle._core.icar.maximise import DROP
-from vrmle._data import entries, keys
+from vrmle._data import derived, keys
 from vrmle._run.refit import fitted_entry, profile
-from vrmle.pl._axes import BLUE, GREEN, GREY, ORANGE, chart, literal, make_axes
+from vrmle.pl._axes import BLUE, GREEN, GREY, ORANGE, Save, chart, finish, literal, make_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def _stored(adata: AnnData, key: str, name: str, step: str) -> dict[str, Any]:
-    entry = entries.read_entry(adata, keys.prefixed(key, name))
-    if not entry:
-        raise KeyError(f"There is nothing in uns[{keys.prefixed(key, name)!r}]. Run vrmle.tl.{step} first.")
-    return entry
+    return derived.read(adata, keys.prefixed(key, name), "table", f"vrmle.tl.{step}")
 
 
-def likelihood(bins: AnnData, gene: str, *, key: str = "vrmle", ax: Any = None) -> Any:
+def likelihood(
+    bins: AnnData, gene: str, *, key: str = "vrmle", ax: Any = None, show: bool | None = None, save: Save = None
+) -> Any:
     """A gene's profiled ELBO against the spatial fraction and, for ``cavi`` and ``lowrank``, the ELBO by step.
 
     Parameters
@@ -33,10 +32,12 @@ def likelihood(bins: AnnData, gene: str, *, key: str = "vrmle", ax: Any = None) 
         As in :func:`vrmle.get.surface`.
     ax
         One Axes for the profile alone, or two to add the trace, instead of a new figure.
+    show, save
+        As in :func:`decomposition`.
 
     Returns
     -------
-    The Axes, or an array of two when the trace is drawn. Nothing is written.
+    The Axes, or an array of two when the trace is drawn. Nothing is written to the AnnData.
 
     Examples
     --------
@@ -59,13 +60,21 @@ def likelihood(bins: AnnData, gene: str, *, key: str = "vrmle", ax: Any = None) 
     axes[0].legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, frameon=False, fontsize="x-small")
     chart(axes[0], "Spatial fraction", "ELBO minus its maximum", gene)
     if count == 1:
-        return axes[0]
+        return finish(axes[0], "likelihood", show, save)
     axes[1].loglog(np.arange(1, len(trace) + 1), np.maximum(elbo.max() - trace, 1e-10), color=BLUE)
     chart(axes[1], "Step", "ELBO's distance below the maximum", f"{gene}: {entry['settings']['method']}")
-    return axes
+    return finish(axes, "likelihood", show, save)
 
 
-def cross_validation(bins: AnnData, *, metric: str = "rmse", key: str = "vrmle", ax: Axes | None = None) -> Axes:
+def cross_validation(
+    bins: AnnData,
+    *,
+    metric: str = "rmse",
+    key: str = "vrmle",
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: Save = None,
+) -> Axes:
     """Held-out errors of the full and reduced models: the mean as a bar, and each split as a point.
 
     Parameters
@@ -78,10 +87,12 @@ def cross_validation(bins: AnnData, *, metric: str = "rmse", key: str = "vrmle",
         The ``key_added`` of that call.
     ax
         The Axes to draw on, instead of a new figure.
+    show, save
+        As in :func:`decomposition`.
 
     Returns
     -------
-    The Axes. Nothing is written.
+    The Axes. Nothing is written to the AnnData.
 
     Examples
     --------
@@ -106,10 +117,12 @@ def cross_validation(bins: AnnData, *, metric: str = "rmse", key: str = "vrmle",
     panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")
     kind = "random" if entry["settings"]["split"] == "random" else "blocked"
     chart(panel, f"Held-out {metric.upper()} ({kind} splits)", "")
-    return panel
+    return finish(panel, "cross_validation", show, save)
 
 
-def calibration(cells: AnnData, *, key: str = "vrmle", ax: Axes | None = None) -> Axes:
+def calibration(
+    cells: AnnData, *, key: str = "vrmle", ax: Axes | None = None, show: bool | None = None, save: Save = None
+) -> Axes:
     """The QQ plot of the null p-values. Points on or below the diagonal are calibrated.
 
     Parameters
@@ -120,10 +133,12 @@ def calibration(cells: AnnData, *, key: str = "vrmle", ax: Axes | None = None) -
         The ``key_added`` of that call.
     ax
         The Axes to draw on, instead of a new figure.
+    show, save
+        As in :func:`decomposition`.
 
     Returns
     -------
-    The Axes. Nothing is written.
+    The Axes. Nothing is written to the AnnData.
 
     Examples
     --------
@@ -149,4 +164,4 @@ def calibration(cells: AnnData, *, key: str = "vrmle", ax: Axes | None = None) -
         panel.scatter(x, y, s=10, color=colour, marker=marker, linewidths=0, label=label)
     panel.legend(loc="upper left", frameon=False, fontsize="small")
     chart(panel, "Expected −log₁₀ p", "Observed −log₁₀ p", "Null genes")
-    return panel
+    return finish(panel, "calibration", show, save)

@@ -12,15 +12,27 @@ from vrmle._core.log import quiet
 from vrmle._data import keys
 from vrmle._data.graph import LINK, current_graph, own_edges
 from vrmle._data.layout import read_layout
+from vrmle._data.provenance import Sources
 from vrmle._data.update import Update
-from vrmle.pl._axes import ORANGE
-from vrmle.pl._maps import colour_bar, colour_scale, draw_map, map_axes
+from vrmle.pl._axes import ORANGE, Save, finish
+from vrmle.pl._colours import scale
+from vrmle.pl._maps import Map, Tissue
 
 #: Beyond this many units in a sample, edges are finer than a pixel and would only hide the bins.
 _MOST_WITH_EDGES = 20_000
 
 
-def grid(bins: AnnData, *, edges: bool | None = None, ncols: int = 4, unit: str = "µm", ax: Any = None) -> Any:
+def grid(
+    bins: AnnData,
+    *,
+    edges: bool | None = None,
+    ncols: int = 4,
+    unit: str | None = None,
+    alpha: float | None = None,
+    ax: Any = None,
+    show: bool | None = None,
+    save: Save = None,
+) -> Any:
     """The bins shaded by cell count, the graph's edges, and in orange the links that join islands.
 
     Parameters
@@ -29,12 +41,12 @@ def grid(bins: AnnData, *, edges: bool | None = None, ncols: int = 4, unit: str 
         Bins, or spots or cells with coordinates. Without a graph, the default one is shown.
     edges
         Whether to draw the ordinary edges; by default, in samples of up to 20,000 bins.
-    ncols, unit, ax
+    ncols, unit, alpha, ax, show, save
         As in :func:`surface`.
 
     Returns
     -------
-    The Axes, or an array with one for each sample. Nothing is written.
+    The Axes, or an array with one for each sample. Nothing is written to ``bins``.
 
     Examples
     --------
@@ -46,30 +58,31 @@ def grid(bins: AnnData, *, edges: bool | None = None, ncols: int = 4, unit: str 
 
     layout, update = read_layout(bins), Update()
     with quiet():
-        graph = current_graph(bins, layout, update)
+        graph = current_graph(Sources(bins, layout, None), update, advise=False).adjacency
     marked = update.obsp.get(keys.EDGES, own_edges(bins))
     pairs = sparse.triu(graph.sign() if marked is None else marked, 1, format="coo")
     binned = layout.shape != "points"
     n_cells = np.asarray(bins.obs[keys.N_CELLS], dtype=float) if binned else np.ones(bins.n_obs)
     pale = LinearSegmentedColormap.from_list("cells", ["#E8F1F8", "#3D95CE"])
-    colours, extend = colour_scale(n_cells, False, pale, None if binned else 3)
+    tissue = Tissue(bins, layout, unit, alpha, min_counts=0)
+    colours = scale(n_cells, "Cells in the bin", False, pale, None if binned else 3)
     count = len(layout.members)
     columns = max(1, min(ncols, count))
-    axes = map_axes(ax, layout, -(-count // columns), columns, count, zoom=1.5)
+    axes = tissue.axes(ax, -(-count // columns), columns, count, zoom=1.5)
     for sample, (panel, rows) in enumerate(zip(axes, layout.members, strict=True)):
         here = layout.sample[pairs.row] == sample
         links = here & (pairs.data == LINK)
         title = (
             f"{len(rows):,} {'bins' if binned else 'units'}, {links.sum()} link{'s' * int(links.sum() != 1)} to islands"
         )
-        artist = draw_map(panel, layout, sample, n_cells, title, unit, **colours)
+        artist = tissue.draw(panel, sample, Map(title, n_cells, colours))
         if edges or (edges is None and len(rows) <= _MOST_WITH_EDGES):
             width = min(0.6, 10 / np.sqrt(len(rows)))
             panel.plot(*_segments(layout.xy, pairs, here & ~links), color="#333333", linewidth=width)
         panel.plot(*_segments(layout.xy, pairs, links), color=ORANGE, linewidth=2, solid_capstyle="round")
     if binned:
-        colour_bar(artist, axes, "Cells in the bin", extend)
-    return axes[0] if count == 1 else axes
+        colours.explain(artist, axes)
+    return finish(axes[0] if count == 1 else axes, "grid", show, save)
 
 
 def _segments(xy: np.ndarray, pairs: sparse.coo_matrix, chosen: np.ndarray) -> np.ndarray:

@@ -1,14 +1,21 @@
-"""Draw values on one sample's bins or points: true aspect, y downward, with a scale bar."""
+"""Draw values on bins or points: true aspect, y downward, every sample at one scale, with a scale bar."""
 
 from __future__ import annotations
 
 import textwrap
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
+from vrmle._core.log import logger
+from vrmle._data.library import stored_library, thin_units
+from vrmle._data.units import read_unit, tissue_image
 from vrmle.pl._axes import literal, make_axes
+from vrmle.pl._colours import Colours
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,58 +24,116 @@ _PANEL = 3.0  # inches
 _MOST_PIXELS = 25_000_000
 #: The share of a panel's width that is left below the tissue for the scale bar.
 _MARGIN = 0.12
+_GREY = "#C8C8C8"
 
 
-def map_axes(
-    ax: Any, layout: Layout, rows: int, columns: int, count: int | None = None, bars: int = 1, zoom: float = 1
-) -> np.ndarray:
-    """Axes sized for maps of this tissue, with room for ``bars`` colour bars across."""
-    extents = np.array([np.ptp(layout.xy[part], axis=0) + layout.spacing for part in layout.members])
-    aspect = float(np.clip((extents[:, 1] / extents[:, 0]).min() + _MARGIN, 0.5, 1.6))
-    titles = 0.55 if len(layout.members) > 1 else 0.4
-    side = _PANEL * zoom
-    return make_axes(ax, rows, columns, (columns * side + bars * 0.9 + 0.2, rows * (side * aspect + titles)), count)
+@dataclass(frozen=True)
+class Map:
+    title: str
+    values: np.ndarray
+    colours: Colours
 
 
-def draw_map(ax: Axes, layout: Layout, sample: int, values: np.ndarray, title: str, unit: str, **colours: Any) -> Any:
-    """Returns the artist, for a colour bar. ``values`` covers all samples."""
-    from matplotlib.collections import PolyCollection
+class Tissue:
+    """What the maps of one figure share."""
 
-    rows = layout.members[sample]
-    part, values = layout.only(rows), values[rows]
-    pitch, cells = layout.pitch[sample], part.cells_of_grid()
-    low, high = part.xy.min(axis=0) - pitch / 2, part.xy.max(axis=0) + pitch / 2
-    artist: Any
-    if _fills_an_image(part, cells, pitch):  # far quicker than polygons, and without seams
-        image = np.full(cells.max(axis=0)[::-1] + 1, np.nan)
-        image[cells[:, 1], cells[:, 0]] = values
-        artist = ax.imshow(
-            image, extent=(low[0], high[0], high[1], low[1]), origin="upper", interpolation="nearest", **colours
-        )
-    else:
-        artist = PolyCollection(
-            layout.outlines()[rows],
-            array=values,
-            linewidths=0,
-            antialiaseds=False,
-            rasterized=len(rows) > 5000,
-            **colours,
-        )
-        ax.add_collection(artist, autolim=False)
-        low, high = low - pitch / 5, high + pitch / 5
-    width = max(high[0] - low[0], (high[1] - low[1]) / 3)
-    ax.set(xlim=(low[0], low[0] + width), ylim=(high[1] + _MARGIN * width, low[1]), aspect="equal")
-    ax.set_axis_off()
-    if len(layout.members) > 1:
-        title = f"{title}\n{textwrap.fill(layout.sample_names[sample], 32)}"
-    ax.set_title(literal(title), fontsize="medium")
-    _scale_bar(ax, low[0], high[1] + _MARGIN * width / 2, width, unit)
-    return artist
+    def __init__(
+        self, bins: AnnData, layout: Layout, unit: str | None, alpha: float | None, min_counts: float | None
+    ) -> None:
+        self.layout, self.unit, self.alpha = layout, unit or read_unit(bins) or "units", alpha
+        names = layout.sample_names
+        on_image = layout.spatial_key == "spatial"
+        self.images = [tissue_image(bins, name, len(names)) if on_image else None for name in names]
+        library = stored_library(bins)
+        self.thin = np.zeros(bins.n_obs, bool) if library is None else thin_units(library, layout.sample, min_counts)
+        if self.thin.any():
+            logger.info(f"{self.thin.sum():,} bins with very few counts are grey. Pass min_counts=0 to colour them.")
+
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.thin, np.nan, values)
+
+    @cached_property
+    def _size(self) -> np.ndarray:
+        """The width and height of every panel, in the unit of the coordinates."""
+        layout = self.layout
+        extents = np.array([np.ptp(layout.xy[rows], axis=0) for rows in layout.members]) + 1.4 * layout.pitch
+        width, height = extents.max(axis=0)
+        return np.array([max(width, height / 3), height])
+
+    def axes(self, ax: Any, rows: int, columns: int, count: int | None = None, bars: int = 1, zoom: float = 1) -> Any:
+        """Axes sized for maps of this tissue, with room for ``bars`` colour bars across."""
+        aspect = float(np.clip(self._size[1] / self._size[0] + _MARGIN, 0.5, 1.6))
+        titles = 0.55 if len(self.layout.members) > 1 else 0.4
+        side = _PANEL * zoom
+        return make_axes(ax, rows, columns, (columns * side + bars * 0.9 + 0.2, rows * (side * aspect + titles)), count)
+
+    def draw_all(self, maps: list[Map], ncols: int, ax: Any) -> Any:
+        """A panel for each map and sample. A map's samples share one colour bar."""
+        n_samples = len(self.layout.members)
+        columns = max(1, min(ncols, len(maps) * n_samples))
+        # A map's samples sit within one row, or start a row of their own.
+        stride = n_samples if n_samples <= columns else -(-n_samples // columns) * columns
+        columns -= columns % n_samples if n_samples <= columns else 0
+        places = [number * stride + sample for number in range(len(maps)) for sample in range(n_samples)]
+        if ax is None:
+            grid = self.axes(None, places[-1] // columns + 1, columns, places[-1] + 1, max(1, columns // n_samples))
+            for spare in np.delete(grid, places):
+                spare.remove()
+            ax = grid[places]
+        axes = make_axes(ax, 1, len(places), (0, 0))
+        for panels, each in zip(axes.reshape(-1, n_samples), maps, strict=True):
+            artists = [self.draw(panel, sample, each) for sample, panel in enumerate(panels)]
+            each.colours.explain(artists[-1], panels)
+        return axes[0] if len(axes) == 1 else axes
+
+    def draw(self, ax: Axes, sample: int, each: Map) -> Any:
+        """One sample's part of a map. Returns the artist, for a colour bar."""
+        from matplotlib.colors import ListedColormap
+
+        layout, image = self.layout, self.images[sample]
+        rows = layout.members[sample]
+        alpha = self.alpha if self.alpha is not None or image is None else 0.8
+        values, thin = self.shown(each.values)[rows], self.thin[rows] & np.isfinite(each.values[rows])
+        artist = self._paint(ax, sample, values, cmap=each.colours.cmap, norm=each.colours.norm, alpha=alpha)
+        if thin.any():
+            self._paint(ax, sample, np.where(thin, 0.0, np.nan), cmap=ListedColormap([_GREY]), alpha=alpha)
+        if image is not None:
+            height, width = np.array(image[0].shape[:2]) / image[1]
+            ax.imshow(image[0], extent=(0, width, height, 0), cmap="gray", zorder=-1)
+
+        (width, height), xy = self._size, layout.xy[rows]
+        left, top = (xy.min(axis=0) + xy.max(axis=0) - self._size) / 2
+        ax.set(xlim=(left, left + width), ylim=(top + height + _MARGIN * width, top), aspect="equal")
+        ax.set_axis_off()
+        name = f"\n{textwrap.fill(layout.sample_names[sample], 32)}" if len(layout.members) > 1 else ""
+        ax.set_title(literal(each.title + name).strip(), fontsize="medium")
+        _scale_bar(ax, left, top + height + _MARGIN * width / 2, width, self.unit)
+        return artist
+
+    def _paint(self, ax: Axes, sample: int, values: np.ndarray, **style: Any) -> Any:
+        from matplotlib.collections import PolyCollection
+
+        rows, pitch = self.layout.members[sample], self.layout.pitch[sample]
+        part = self.layout.only(rows)
+        if part.shape == "square" and _fills_an_image(part, cells := part.cells_of_grid(), pitch):
+            # Far quicker than polygons, and without seams.
+            low, high = part.xy.min(axis=0) - pitch / 2, part.xy.max(axis=0) + pitch / 2
+            image = np.full(cells.max(axis=0)[::-1] + 1, np.nan)
+            image[cells[:, 1], cells[:, 0]] = values
+            extent = (low[0], high[0], high[1], low[1])
+            return ax.imshow(image, extent=extent, origin="upper", interpolation="nearest", **style)
+        style |= {"linewidths": 0, "antialiaseds": False, "rasterized": len(rows) > 5000}
+        artist = PolyCollection(self._outlines[rows], array=values, **style)
+        return ax.add_collection(artist, autolim=False)
+
+    @cached_property
+    def _outlines(self) -> Any:
+        return self.layout.outlines()
 
 
 def _fills_an_image(part: Layout, cells: np.ndarray, pitch: np.ndarray) -> bool:
     """Square bins whose coordinates have not been flipped since binning."""
-    if part.shape != "square" or np.prod(cells.max(axis=0) + 1) > _MOST_PIXELS:
+    if np.prod(cells.max(axis=0) + 1) > _MOST_PIXELS:
         return False
     return bool(np.abs(part.xy - part.xy.min(axis=0) - cells * pitch).max() < pitch.min() / 100)
 
@@ -78,25 +143,3 @@ def _scale_bar(ax: Axes, x: float, y: float, width: float, unit: str) -> None:
     length = power * max(step for step in (1, 2, 5) if step * power <= width / 3 or step == 1)
     ax.plot([x, x + length], [y, y], color="black", linewidth=2, solid_capstyle="butt")
     ax.text(x + length + width / 40, y, literal(f"{length:g} {unit}"), va="center", fontsize="small")
-
-
-def colour_scale(values: np.ndarray, diverging: bool, cmap: Any, vmax: float | None) -> tuple[dict[str, Any], str]:
-    """Colour arguments for :func:`draw_map`, and which ends of the bar are exceeded.
-
-    The top half per cent is left out of the range, or a few sparse bins would wash out the rest.
-    """
-    from matplotlib.colors import Normalize
-
-    finite = values[np.isfinite(values)]
-    if vmax is None:
-        vmax = (np.quantile(np.abs(finite), 0.995) or np.abs(finite).max() or 1) if len(finite) else 1
-    vmin = -vmax if diverging else 0
-    extend = ("neither", "min", "max", "both")[int((finite < vmin).any()) + 2 * int((finite > vmax).any())]
-    return {"cmap": cmap or ("RdBu_r" if diverging else "viridis"), "norm": Normalize(vmin, vmax)}, extend
-
-
-def colour_bar(artist: Any, axes: Any, label: str, extend: str) -> None:
-    axes = list(np.ravel(axes))
-    bar = axes[0].figure.colorbar(artist, ax=axes, extend=extend, shrink=0.8, aspect=25, pad=0.02)
-    bar.set_label(label, fontsize="small")
-    bar.ax.tick_params(labelsize="small")

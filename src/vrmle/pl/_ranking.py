@@ -8,13 +8,22 @@ import numpy as np
 from anndata import AnnData
 
 from vrmle.get import results
-from vrmle.pl._axes import BLUE, GREY, chart, literal, make_axes
+from vrmle.pl._axes import BLUE, GREY, Save, chart, finish, literal, make_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def screen(bins: AnnData, *, n_top: int = 10, alpha: float = 0.05, key: str = "vrmle", ax: Axes | None = None) -> Axes:
+def screen(
+    bins: AnnData,
+    *,
+    n_top: int = 10,
+    alpha: float = 0.05,
+    key: str = "vrmle",
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: Save = None,
+) -> Axes:
     """Each gene's score against its rank, with the best genes named.
 
     Parameters
@@ -29,10 +38,12 @@ def screen(bins: AnnData, *, n_top: int = 10, alpha: float = 0.05, key: str = "v
         The ``key_added`` of the screen.
     ax
         The Axes to draw on, instead of a new figure.
+    show, save
+        As in :func:`decomposition`.
 
     Returns
     -------
-    The Axes. Nothing is written.
+    The Axes. Nothing is written to the AnnData.
 
     Examples
     --------
@@ -65,4 +76,4 @@ def screen(bins: AnnData, *, n_top: int = 10, alpha: float = 0.05, key: str = "v
         )
     panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")
     chart(panel, "Rank", "Score")
-    return panel
+    return finish(panel, "screen", show, save)

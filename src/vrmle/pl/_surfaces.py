@@ -12,7 +12,10 @@ from vrmle._data import keys
 from vrmle._data.fields import Genes, gene_names
 from vrmle._data.layout import read_layout
 from vrmle._run.refit import fitted_entry, surfaces_of
-from vrmle.pl._maps import colour_bar, colour_scale, draw_map, map_axes
+from vrmle.pl._axes import Save, finish
+from vrmle.pl._colours import scale
+from vrmle.pl._columns import column_map, genes_among
+from vrmle.pl._maps import Map, Tissue
 
 _TITLES = {
     "observed": "observed",
@@ -42,8 +45,12 @@ def decomposition(
     key: str = "vrmle",
     cmap: Any = None,
     vmax: float | None = None,
-    unit: str = "µm",
+    unit: str | None = None,
+    alpha: float | None = None,
+    min_counts: float | None = None,
     ax: Any = None,
+    show: bool | None = None,
+    save: Save = None,
 ) -> np.ndarray:
     """The paper's four panels: observed, fixed effects, random effect and fitted, on one scale centred on zero.
 
@@ -56,13 +63,21 @@ def decomposition(
     vmax
         The end of the colour scale; by default the 99.5th percentile of the absolute values.
     unit
-        The unit of the coordinates, for the scale bar.
+        The unit of the coordinates, for the scale bar. By default ``uns["spatial_unit"]``.
+    alpha
+        The opacity of the bins. They are drawn over the tissue's image if ``uns["spatial"]`` has one.
+    min_counts
+        Bins with fewer counts are grey. By default, those under a tenth of their sample's median.
     ax
         Four Axes for each sample, to draw on instead of a new figure.
+    show
+        Call ``pyplot.show()``.
+    save
+        A file to save the figure to. As in scanpy, ``True`` or an ending such as ``".png"`` saves to ``figures/``.
 
     Returns
     -------
-    An array of the four Axes, or with several samples one such row for each. Nothing is written.
+    An array of the four Axes, or with several samples one such row for each. Nothing is written to ``bins``.
 
     Examples
     --------
@@ -72,14 +87,15 @@ def decomposition(
     (4,)
     """
     layout, surfaces, label = _gather(bins, [gene], key)
+    tissue = Tissue(bins, layout, unit, alpha, min_counts)
     parts = {part: surfaces[gene][part] for part in ("observed", "fixed", "random", "fitted")}
-    colours, extend = colour_scale(np.concatenate(list(parts.values())), True, cmap, vmax)
-    axes = map_axes(ax, layout, len(layout.members), 4).reshape(-1, 4)
+    colours = scale(np.concatenate([tissue.shown(values) for values in parts.values()]), label, True, cmap, vmax)
+    axes = tissue.axes(ax, len(layout.members), 4).reshape(-1, 4)
     for sample, row in enumerate(axes):
         for panel, (part, values) in zip(row, parts.items(), strict=True):
-            artist = draw_map(panel, layout, sample, values, f"{gene}: {_TITLES[part]}", unit, **colours)
-    colour_bar(artist, axes, label, extend)
-    return axes[0] if len(axes) == 1 else axes
+            artist = tissue.draw(panel, sample, Map(f"{gene}: {_TITLES[part]}", values, colours))
+    colours.explain(artist, axes)
+    return finish(axes[0] if len(axes) == 1 else axes, "decomposition", show, save)
 
 
 def surface(
@@ -91,8 +107,12 @@ def surface(
     ncols: int = 4,
     cmap: Any = None,
     vmax: float | None = None,
-    unit: str = "µm",
+    unit: str | None = None,
+    alpha: float | None = None,
+    min_counts: float | None = None,
     ax: Any = None,
+    show: bool | None = None,
+    save: Save = None,
 ) -> Any:
     """One surface of one or more genes, a panel for each gene and sample. A gene's samples share a scale.
 
@@ -101,19 +121,19 @@ def surface(
     bins, key
         As in :func:`vrmle.get.surface`.
     genes
-        The genes to draw, by name or mask.
+        The genes to draw, by name or mask, or columns of obs.
     component
         ``"observed"``, ``"fixed"``, ``"random"``, ``"random_sd"``, ``"fitted"`` or ``"residual"``.
     ncols
         Panels in a row.
-    cmap, vmax, unit
+    cmap, vmax, unit, alpha, min_counts, show, save
         As in :func:`decomposition`. ``random_sd`` is drawn from zero, in ``"viridis"``.
     ax
         One Axes for each panel, to draw on instead of a new figure.
 
     Returns
     -------
-    The Axes, or for several panels a flat array of them. Nothing is written.
+    The Axes, or for several panels a flat array of them. Nothing is written to ``bins``.
 
     Examples
     --------
@@ -124,21 +144,18 @@ def surface(
     """
     if component not in _TITLES:
         raise ValueError(f"Unknown component {component!r}. Choose one of {', '.join(_TITLES)}.")
-    layout, surfaces, label = _gather(bins, gene_names(bins, genes), key)
-    n_samples = len(layout.members)
-    count = len(surfaces) * n_samples
-    columns = max(1, min(ncols, count))
-    # A gene's samples share one bar where they fill whole rows or sit within one.
-    together = columns % n_samples == 0 or n_samples % columns == 0
-    bars = max(1, columns // n_samples) if together else columns
-    axes = map_axes(ax, layout, -(-count // columns), columns, count, bars)
-    for panels, (gene, parts) in zip(axes.reshape(-1, n_samples), surfaces.items(), strict=True):
+    names = gene_names(bins, genes)
+    fitted = genes_among(bins, names)
+    layout, surfaces, label = _gather(bins, fitted, key) if fitted else (read_layout(bins), {}, "")
+    tissue = Tissue(bins, layout, unit, alpha, min_counts)
+
+    def map_of(gene: str) -> Map:
+        parts = surfaces[gene]
         values = parts[component] if component in keys.COMPONENTS else parts["observed"] - parts["fitted"]
         # A boundary fit leaves only rounding in some components; do not blow that up into a pattern.
         flat = vmax is None and np.nanmax(np.abs(values)) < 1e-7 * np.nanstd(parts["observed"])
-        colours, extend = colour_scale(values, component != "random_sd", cmap, 1 if flat else vmax)
-        for sample, panel in enumerate(panels):
-            artist = draw_map(panel, layout, sample, values, f"{gene}: {_TITLES[component]}", unit, **colours)
-        for group in [panels] if together else panels:
-            colour_bar(artist, group, label, extend)
-    return axes[0] if count == 1 else axes
+        colours = scale(tissue.shown(values), label, component != "random_sd", cmap, 1 if flat else vmax)
+        return Map(f"{gene}: {_TITLES[component]}", values, colours)
+
+    maps = [map_of(name) if name in surfaces else column_map(bins, tissue, name, cmap, vmax) for name in names]
+    return finish(tissue.draw_all(maps, ncols, ax), "surface", show, save)

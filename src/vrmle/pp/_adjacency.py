@@ -9,6 +9,7 @@ from vrmle._core.log import logger
 from vrmle._data import keys
 from vrmle._data.graph import KINDS, build_graph, own_edges
 from vrmle._data.layout import read_layout
+from vrmle._data.provenance import Sources
 from vrmle._data.update import Update
 
 
@@ -62,6 +63,6 @@ def adjacency(
     if kind is None and keys.GRAPH in bins.obsp and own_edges(bins) is None:
         logger.info(f"Keeping your graph in obsp[{keys.GRAPH!r}]. Pass kind= to replace it.")
     else:
-        build_graph(layout, update, kind or KINDS[layout.shape][0], islands, int(n_neighbors))
+        build_graph(Sources(bins, layout, None), update, kind or KINDS[layout.shape][0], islands, int(n_neighbors))
     update.setup |= {"library_key": layout.library_key, "spatial_key": layout.spatial_key}
     return update.apply(bins, copy)

@@ -1,19 +1,27 @@
 """Cells to bins."""
 
+import warnings
+from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.geometry.grid import Grid, lay_grid
+from vrmle._core.log import logger
 from vrmle._data import entries, keys
-from vrmle._data.annotations import carry_annotations
+from vrmle._data.bins import Placement, new_bins
 from vrmle._data.counts import check_counts
+from vrmle._data.features import is_gene
 from vrmle._data.fields import check_gene_names, in_memory, read_coordinates, read_depth, read_samples
+from vrmle._data.layout import are_bins, read_layout
+from vrmle._data.library import claim, library_of_cells, stored_library, thin_units, warn_if_implausible
 from vrmle._data.matrix import pick_matrix
+from vrmle._data.provenance import Sources
+from vrmle._data.samples import advise_on_sections
 from vrmle._data.spatialdata import read_cells
+from vrmle._data.units import PIXELS, read_unit
 from vrmle._data.update import Update
 from vrmle._run.sums import sum_cells
 
@@ -30,6 +38,7 @@ def bin_cells(
     table_key: str | None = None,
     library_size: str | None = None,
     normalized: bool = False,
+    min_counts: float = 0,
 ) -> AnnData:
     """Sum cells into a grid of square or hexagonal bins.
 
@@ -54,17 +63,20 @@ def bin_cells(
     table_key
         Which table of a SpatialData to bin, if it has several.
     library_size
-        An obs column with each cell's total count. By default it is the sum over the genes of ``cells``, so
-        pass this if you have already dropped many genes or have normalised the values.
+        An obs column with each cell's total count. By default it is ``obs["library_size"]``, or else the sum
+        over the genes of ``cells``, without controls and proteins. Pass this if you have already dropped many genes
+        or have normalised the values.
     normalized
         Accept any values, and store their mean in each bin. Analyse such bins with ``response="identity"``.
+    min_counts
+        Drop bins whose library size is below this. Debris and edges give bins with next to nothing in them.
 
     Returns
     -------
     A new AnnData of the non-empty bins. ``X`` holds the summed counts and ``obsm["spatial"]`` the centres.
     ``obs`` has ``n_cells``, ``library_size``, ``grid_row`` and ``grid_col``, the mean of each numeric column of
     the cells, and the commonest label of each categorical one, whose shares are in
-    ``obsm["composition_{column}"]``.
+    ``obsm["composition_{column}"]``. Tables of proportions in ``obsm`` are carried over too.
 
     Examples
     --------
@@ -76,57 +88,59 @@ def bin_cells(
     cells, xy, library_key = read_cells(cells, table_key, spatial_key, library_key)
     matrix, obs = pick_matrix(cells, layer), in_memory(cells.obs)
     check_gene_names(cells.var_names)
+    if not (isinstance(min_counts, Real) and min_counts >= 0):
+        raise ValueError(f"min_counts={min_counts!r} is not allowed. Pass zero or a positive number.")
+    if are_bins(obs):
+        library_key = read_layout(cells, library_key, spatial_key).library_key
+        normalized = normalized or (layer is None and entries.read_setup(cells).get("normalized", False))
     sample, sample_names = read_samples(obs, library_key)
-    given_library = None if library_size is None else read_depth(obs, library_size)
-    grid = lay_grid(read_coordinates(cells, spatial_key) if xy is None else xy, sample, bin_size, n_bins, shape)
+    library = None if library_size is None else read_depth(obs, library_size)
+    xy = read_coordinates(cells, spatial_key) if xy is None else xy
+    grid = lay_grid(xy, sample, bin_size, n_bins, shape)
+    advise_on_sections(cells, xy, sample, library_key)
+    if bin_size is not None and read_unit(cells) == PIXELS:
+        warnings.warn(
+            f"The coordinates are in pixels, and so is bin_size={bin_size:g}. For µm, read the run with vrmle.io.read.",
+            stacklevel=2,
+        )
 
-    def check(tile: sparse.csr_matrix) -> bool:
-        logged = layer is None and "log1p" in cells.uns
-        return not normalized and check_counts(tile, logged=logged, remedy="or pass normalized=True")
+    def check(tile: sparse.csr_matrix, first: bool) -> bool:
+        return not normalized and check_counts(tile, cells, layer, "or pass normalized=True", advise=first)
 
-    sums, cell_totals = sum_cells(matrix, grid.bin_of_cell, len(grid.sample), check)
-    n_cells = np.bincount(grid.bin_of_cell)
+    sums = sum_cells(matrix, grid.bin_of_cell, is_gene(cells), check)
     if normalized:
-        sums.data /= np.repeat(n_cells, np.diff(sums.indptr))
-        cell_totals = np.ones(cells.n_obs)
-    cell_library = cell_totals if given_library is None else given_library
+        sums.matrix.data /= np.repeat(np.bincount(grid.bin_of_cell), np.diff(sums.matrix.indptr))
+        library = stored_library(cells) if library is None else library
+    elif library is None:
+        library = library_of_cells(Sources(cells, None, layer), sums.totals)
+    else:
+        warn_if_implausible(library, sums.totals, cells.n_vars, str(library_size))
 
-    own: dict[str, Any] = {keys.N_CELLS: n_cells}
-    if given_library is not None or not normalized:
-        own[keys.LIBRARY_SIZE] = np.bincount(grid.bin_of_cell, cell_library)
-    own |= dict(zip(keys.GRID_COLUMNS, grid.index.T, strict=True))
-    prefixes = [""] if library_key is None else [f"{name}_" for name in sample_names]
-    places = zip(grid.sample.tolist(), *grid.index.T.tolist(), strict=True)
-    names = pd.Index([f"{prefixes[s]}r{row}c{column}" for s, column, row in places], dtype=object)
-    others = obs.drop(columns=[name for name in (*own, keys.LIBRARY_SIZE, library_key) if name in obs])
-    carried, shares = carry_annotations(others, grid.bin_of_cell, cell_library, names)
-    sample_column = library_key and keys.safe_key(library_key)
-    if sample_column:
-        own[sample_column] = pd.Categorical.from_codes(grid.sample, pd.Index(sample_names, dtype=object))
-
-    bins = AnnData(
-        sums,
-        obs=pd.DataFrame(own | carried, index=names),
-        var=entries.portable(_without_results(cells)),
-        obsm={"spatial": grid.centres} | shares,
-        uns={"spatial": _squidpy_scales(grid, sample_names)},
-    )
-    placement = {"samples": sample_names, "library_key": library_key, "origin": grid.origin, "pitch": grid.pitch}
-    setup: dict[str, Any] = {"shape": shape, "library_key": sample_column, "normalized": bool(normalized)}
-    setup["grid"] = placement | {"n_bins": n_bins, "spatial_key": spatial_key}
-    Update(setup=setup).apply(bins)
+    place = Placement(grid, shape, n_bins, sample_names, library_key, spatial_key)
+    bins = _without_thin_bins(new_bins(cells, place, sums.matrix, library), grid, min_counts)
+    update = Update(setup=place.setup | {"normalized": bool(normalized)})
+    if library is sums.totals:
+        claim(update, Sources(bins, None, None), bins.obs[keys.LIBRARY_SIZE].to_numpy())
+    update.apply(bins)
     return bins
 
 
-def _without_results(cells: AnnData) -> pd.DataFrame:
-    """Results of a screen of the cells themselves must not pass for the bins'."""
-    stale = [keys.prefixed(keys.RESULTS, name) for name in keys.VAR_COLUMNS]
-    return in_memory(cells.var).drop(columns=stale, errors="ignore")
-
-
-def _squidpy_scales(grid: Grid, sample_names: list[str]) -> dict[str, Any]:
-    """What ``squidpy.pl.spatial_scatter`` needs to draw bins at their true size."""
-    return {
-        keys.safe_key(name): {"scalefactors": {"spot_diameter_fullres": float(size), "tissue_hires_scalef": 1.0}}
-        for name, size in zip(sample_names, grid.pitch[:, 0], strict=True)
-    }
+def _without_thin_bins(bins: AnnData, grid: Grid, min_counts: float) -> AnnData:
+    """Drop the bins under ``min_counts``, and count the nearly empty ones that are left."""
+    library = stored_library(bins)
+    if library is None:
+        if min_counts:
+            raise ValueError("min_counts= needs the raw totals. Name their column with library_size=.")
+        return bins
+    keep = library >= min_counts
+    if not keep.any():
+        raise ValueError(f"No bin has min_counts={min_counts:g}; the fullest has {library.max():g}. Pass fewer.")
+    if n_thin := int((thin_units(library, grid.sample) & keep).sum()):
+        logger.info(
+            f"{n_thin:,} of {keep.sum():,} bins have under a tenth of the median counts, and will be grey in maps. "
+            "To drop such bins, pass min_counts=."
+        )
+    if keep.all():
+        return bins
+    logger.info(f"Dropped {(~keep).sum():,} bins with fewer than {min_counts:g} counts.")
+    return bins[keep].copy()

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from anndata import AnnData
 
 from vrmle._core.icar.graph import check_size
-from vrmle._data import entries, keys
+from vrmle._data import entries
 from vrmle._data.counts import check_counts
 from vrmle._data.design import build_design
 from vrmle._data.fields import as_names
 from vrmle._data.layout import read_layout
-from vrmle._data.matrix import load_csr, pick_matrix
+from vrmle._data.library import current_library, stored_library
+from vrmle._data.provenance import Sources
 from vrmle._data.update import Update
 
 
@@ -36,7 +37,7 @@ def covariates(
     extra
         obs columns to add. A categorical one becomes indicators.
     composition
-        A categorical column of the cells, such as their type. Each label's share of the bin's library is added.
+        A column of the cells' types or cluster numbers. Each label's share of the bin's library is added.
         For spots, name an obsm entry of proportions.
     coordinates
         Include x and y in the model. The test for spatial variation never adjusts for them.
@@ -61,13 +62,22 @@ def covariates(
     """
     layout, update = read_layout(bins, library_key, spatial_key), Update()
     check_size(bins.n_obs)
-    counts = None
-    if keys.LIBRARY_SIZE not in bins.obs and not entries.read_setup(bins).get("normalized"):
-        counts = load_csr(pick_matrix(bins, layer))
-        try:
-            check_counts(counts, logged=layer is None and "log1p" in bins.uns, remedy="")
-        except ValueError:  # tl decides: it takes such values with response="identity", or is given the layer
-            counts = None
+    library = stored_library(bins)
+    if library is None and not entries.read_setup(bins).get("normalized"):
+        sources = Sources(bins, layout, layer)
+        if _are_counts(sources):
+            library = current_library(sources, sources.totals, update)
+    update.setup["chosen_by"] = None
     recipe = {"extra": as_names(extra), "composition": composition, "coordinates": bool(coordinates)}
-    build_design(bins, layout, recipe, counts, update, warn_again=True)
+    build_design(bins, layout, recipe, library, update, warn_again=True)
     return update.apply(bins, copy)
+
+
+def _are_counts(sources: Sources) -> bool:
+    """If not, tl decides: it takes such values with response="identity", or is given the layer."""
+    matrix = sources.matrix
+    try:
+        check_counts(matrix, sources.adata, sources.layer, remedy="", advise=False)
+    except ValueError:
+        return False
+    return True

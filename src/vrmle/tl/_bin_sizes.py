@@ -66,7 +66,7 @@ def compare_bin_sizes(
         )
         with quiet():
             screen(bins, per_sample=False, n_jobs=n_jobs)
-        results, layout = entries.read_results(bins, keys.RESULTS)["results"], read_layout(bins)
+        results, layout = entries.read_entry(bins, keys.RESULTS)["results"], read_layout(bins)
         scores[size] = results["score"]
         rows[size] = {
             "n_bins": bins.n_obs,

@@ -10,17 +10,23 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.linalg.blocks import split
+from vrmle._core.linalg.margins import column_sums
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.log import quiet
 from vrmle._core.mapper import Mapper
 from vrmle._core.stats.nulls import NULLS, draw_null
 from vrmle._data import entries, keys
 from vrmle._data.counts import check_counts
+from vrmle._data.design import choose_recipe
+from vrmle._data.features import is_gene
 from vrmle._data.fields import as_names, in_memory
 from vrmle._data.layout import read_layout
-from vrmle._data.matrix import load_csr, pick_matrix
+from vrmle._data.library import current_library
+from vrmle._data.matrix import load_csr
+from vrmle._data.provenance import Sources
+from vrmle._data.samples import advise_on_sections
 from vrmle._data.update import Update
-from vrmle._run.problem import changed_recipe, read_problem
+from vrmle._run.problem import read_problem
 from vrmle._run.threads import progress, threads
 from vrmle.pp import bin_cells
 
@@ -87,14 +93,16 @@ def calibration(
         raise ValueError("bin_size= has no effect with binned=False. Pass one or the other.")
     if not (isinstance(n_genes, Integral) and n_genes > 0):
         raise ValueError(f"n_genes={n_genes!r} is not allowed. Pass a positive integer.")
-    counts = load_csr(pick_matrix(cells, layer))
-    check_counts(counts, logged=layer is None and "log1p" in cells.uns, remedy="since the nulls are made from them")
-    library = np.asarray(counts.sum(axis=1, dtype=np.float64)).ravel()
-    expressed = np.flatnonzero(np.asarray(counts.sum(axis=0)).ravel() >= _LEAST_COUNTS)
+    sources = Sources(cells, layout, layer)
+    counts = sources.matrix
+    check_counts(counts, cells, layer, remedy="since the nulls are made from them")
+    advise_on_sections(cells, layout.xy, layout.sample, layout.library_key)
+    library = current_library(sources, sources.totals, Update())
+    expressed = np.flatnonzero((column_sums(counts)[0] >= _LEAST_COUNTS) & is_gene(cells))
     if len(expressed) < 2:
         raise ValueError(f"Fewer than two genes have {_LEAST_COUNTS} counts. Pass the whole panel.")
 
-    recipe = changed_recipe(cells, extra, composition) or entries.read_setup(cells).get("design", {})
+    recipe = choose_recipe(cells, Update(), key_added, extra, composition)
     wanted = as_names([*recipe.get("extra", []), recipe.get("composition", ""), layout.library_key or ""])
     obs = entries.portable(in_memory(cells.obs).filter(wanted)).reset_index(drop=True).rename(index=str)
 
@@ -102,11 +110,12 @@ def calibration(
         # A shuffled cell takes its annotations along. Spots keep the user's graph, which belongs to the positions.
         drawn = AnnData(matrix[moved], obs.iloc[moved].assign(**{keys.LIBRARY_SIZE: depth[moved]}))
         drawn.obsm["spatial"] = layout.xy
+        if recipe.get("composition") in cells.obsm:
+            drawn.obsm[recipe["composition"]] = np.asarray(load_csr(cells.obsm[recipe["composition"]])[moved].todense())
         if binned:
             library_key = layout.library_key
-            return bin_cells(drawn, bin_size, shape=shape, library_key=library_key, library_size=keys.LIBRARY_SIZE)
-        if recipe.get("composition") in cells.obsm:
-            drawn.obsm[recipe["composition"]] = load_csr(cells.obsm[recipe["composition"]])[moved]
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # they were given on the real cells
+                return bin_cells(drawn, bin_size, shape=shape, library_key=library_key, library_size=keys.LIBRARY_SIZE)
         if keys.GRAPH in cells.obsp:
             drawn.obsp[keys.GRAPH] = cells.obsp[keys.GRAPH]
         return drawn
@@ -147,6 +156,7 @@ def _pvalues(units: AnnData, recipe: dict[str, Any], library_key: str | None, ma
             library_key=library_key,
             spatial_key=None,
             recipe=recipe,
+            advise=False,
         )
     test, responses = problem.test()
     blocks = split(np.arange(units.n_vars), LANES)

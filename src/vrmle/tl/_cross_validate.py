@@ -11,7 +11,8 @@ from anndata import AnnData
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.icar.holdout import METRICS, errors, hold_out, predictor
 from vrmle._core.icar.methods import check_method
-from vrmle._data import keys
+from vrmle._data import derived, keys
+from vrmle._data.design import choose_recipe
 from vrmle._data.fields import Genes, check_anndata, find_genes
 from vrmle._data.update import Update
 from vrmle._run.fits import observed
@@ -85,7 +86,13 @@ def cross_validate(
         )
     columns, update, rng = find_genes(bins, genes), Update(), np.random.default_rng(rng)
     problem = read_problem(
-        bins, update, response=response, layer=layer, library_key=library_key, spatial_key=spatial_key
+        bins,
+        update,
+        response=response,
+        layer=layer,
+        library_key=library_key,
+        spatial_key=spatial_key,
+        recipe=choose_recipe(bins, update, key_added),
     )
     graph, groups = problem.graph, _groups(problem.layout, split, block_size)
 
@@ -99,8 +106,12 @@ def cross_validate(
                 rows += [{"gene": gene, "model": model, "repeat": repeat} | row for model, row in scores.items()]
             bar.update()
     splits = pd.DataFrame(rows)
-    settings = problem.settings(method, {}) | {"split": split, "test_size": float(test_size), "block_size": block_size}
-    update.uns[keys.prefixed(key_added, "cross_validation")] = {"splits": splits, "settings": settings}
+    settings = problem.origin(method, {}).settings() | {
+        "split": split,
+        "test_size": float(test_size),
+        "block_size": block_size,
+    }
+    derived.store(update, keys.prefixed(key_added, "cross_validation"), problem.sources, settings, splits=splits)
     update.apply(bins)
     grouped = splits.groupby(["gene", "model"], sort=False)[list(METRICS)]
     summary = grouped.mean().join(grouped.std().add_suffix("_sd"))

@@ -5,10 +5,12 @@ from anndata import AnnData
 
 from vrmle._core.icar.methods import check_method
 from vrmle._data import keys
+from vrmle._data.design import choose_recipe
 from vrmle._data.fields import Genes, check_anndata, find_genes
 from vrmle._data.results import record
 from vrmle._data.update import Update
 from vrmle._run.fits import Fits
+from vrmle._run.limits import require_memory
 from vrmle._run.problem import read_problem
 
 
@@ -37,7 +39,7 @@ def fit(
         built with the defaults.
     genes
         The genes to fit, by name or mask; all by default. They are added to results made with the same settings.
-        Results made with other settings are replaced, with a warning if any are lost.
+        Results made with other settings move to ``uns["{key_added}_replaced"]``.
     method, rank, tol, max_iter
         As in :func:`vrmle.fit_icar`.
     response
@@ -70,18 +72,28 @@ def fit(
     keys.check_key(key_added)
     options = check_method(method, bins.n_obs, rank=rank, tol=tol, max_iter=max_iter)
     columns, update = find_genes(bins, genes), Update()
+    require_memory(
+        8 * len(keys.COMPONENTS) * len(columns) * bins.n_obs,
+        f"The surfaces of {len(columns):,} genes on {bins.n_obs:,} bins",
+        "Run vrmle.tl.screen, which stores none, and then fit the genes that you will look at.",
+    )
     problem = read_problem(
-        bins, update, response=response, layer=layer, library_key=library_key, spatial_key=spatial_key
+        bins,
+        update,
+        response=response,
+        layer=layer,
+        library_key=library_key,
+        spatial_key=spatial_key,
+        recipe=choose_recipe(bins, update, key_added),
     )
     fits = Fits(problem, columns, method, options, n_jobs)
 
     names = pd.Index(bins.var_names[columns], dtype=object).rename(None)
     covariates = [keys.safe_key(name) for name in problem.design.names]
     record(
-        bins,
         update,
         key_added,
-        problem.settings(method, options),
+        problem.origin(method, options),
         fits.table.set_axis(names),
         beta=pd.DataFrame(fits.beta, names, covariates),
         beta_se=pd.DataFrame(fits.beta_se, names, covariates),

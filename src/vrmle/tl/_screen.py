@@ -9,12 +9,13 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._data import keys
+from vrmle._data.design import choose_recipe
 from vrmle._data.fields import Genes, check_anndata, find_genes
 from vrmle._data.results import record
 from vrmle._data.update import Update
-from vrmle._run.dask import run_on_cluster
+from vrmle._run.dask import check_client, screen_on_cluster
 from vrmle._run.engine import Engine
-from vrmle._run.problem import Problem, changed_recipe, read_problem
+from vrmle._run.problem import Problem, read_problem
 from vrmle._run.threads import count_threads, progress, threads
 
 
@@ -61,7 +62,7 @@ def screen(
     key_added
         Where in ``uns`` the results go.
     n_jobs
-        Threads; all cores by default. With ``client``, threads for each task; one by default.
+        Threads; by default all the cores that this job may use. With ``client``, threads for each task; one by default.
     client
         A ``dask.distributed.Client`` to spread the genes over.
     copy
@@ -83,8 +84,7 @@ def screen(
     check_anndata(bins)
     keys.check_key(key_added)
     count_threads(n_jobs)
-    if client is not None and not hasattr(client, "nthreads"):
-        raise TypeError(f"client= needs a dask.distributed.Client, not {type(client).__name__}. Use Client(cluster).")
+    check_client(client)
     columns, update = np.sort(find_genes(bins, genes)), Update()
     problem = read_problem(
         bins,
@@ -93,7 +93,7 @@ def screen(
         layer=layer,
         library_key=library_key,
         spatial_key=spatial_key,
-        recipe=changed_recipe(bins, extra, composition),
+        recipe=choose_recipe(bins, update, key_added, extra, composition),
     )
     if problem.design.library is None:
         warnings.warn(
@@ -115,7 +115,7 @@ def screen(
                 part = pd.DataFrame(np.nan, range(len(columns)), table.columns).assign(status="failed")
             samples.append(part.assign(gene=names, sample=name))
     parts = {"per_sample": pd.concat(samples)} if samples else {}
-    record(bins, update, key_added, problem.settings("vrmle", {}), table, **parts)
+    record(update, key_added, problem.origin("vrmle", {}), table, **parts)
     return update.apply(bins, copy)
 
 
@@ -126,4 +126,4 @@ def _run(
         engine = Engine(problem, with_test=True, mapper=mapper)
         if client is None:
             return engine.run(problem.matrix, genes, mapper, count_threads(n_jobs), advance)
-    return run_on_cluster(client, engine, problem.matrix, genes, n_jobs or 1, advance)
+    return screen_on_cluster(client, engine, problem.matrix, genes, n_jobs or 1, advance)

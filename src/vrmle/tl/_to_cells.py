@@ -3,12 +3,11 @@
 import warnings
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
-from vrmle._core.geometry.grid import grid_index
-from vrmle._data import entries, keys
-from vrmle._data.fields import Genes, check_anndata, gene_names, in_memory, read_coordinates, read_samples
+from vrmle._data import keys
+from vrmle._data.bins import bin_of_cell
+from vrmle._data.fields import Genes, check_anndata, gene_names
 from vrmle._data.update import Update
 from vrmle._run.refit import surfaces_of
 
@@ -54,7 +53,7 @@ def to_cells(
     """
     check_anndata(bins)
     check_anndata(cells)
-    found = _bin_of_cell(bins, cells, spatial_key)
+    found = bin_of_cell(bins, cells, spatial_key)
     if (found < 0).all():
         raise ValueError(
             "No cell lies in any of these bins. Pass the cells they were made from, with the same coordinates."
@@ -68,26 +67,3 @@ def to_cells(
             f"{(found < 0).sum():,} of {len(found):,} cells lie in none of the bins, and get NaN.", stacklevel=2
         )
     return update.apply(cells, copy)
-
-
-def _bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str | None) -> np.ndarray:
-    setup, obs = entries.read_setup(bins), in_memory(bins.obs)
-    if "grid" not in setup:
-        raise ValueError(
-            "The bins do not record their grid. Make them with vrmle.pp.bin_cells, all samples in one call."
-        )
-    grid, names = setup["grid"], pd.Index(setup["grid"]["samples"])
-
-    def sample_of(table: pd.DataFrame, column: str | None) -> np.ndarray:
-        codes, labels = read_samples(table, column)
-        return names.get_indexer(labels)[codes]
-
-    library_key = grid.get("library_key")
-    sample = sample_of(in_memory(cells.obs), library_key)
-    xy = read_coordinates(cells, spatial_key or entries.binned_coordinates(bins))
-    index = grid_index(xy, grid["origin"][sample], grid["pitch"][sample], setup["shape"], grid.get("n_bins"))
-    own_sample = sample_of(obs, library_key and keys.safe_key(library_key))
-    places = pd.MultiIndex.from_arrays([own_sample, *obs[list(keys.GRID_COLUMNS)].to_numpy().T])
-    if not places.is_unique:
-        raise ValueError("The bins come from several calls of vrmle.pp.bin_cells. Bin all samples in one call.")
-    return places.get_indexer(pd.MultiIndex.from_arrays([sample, *index.T]))

@@ -100,11 +100,25 @@ def _transformations(sdata: Any, cells: AnnData, own: np.ndarray, spatial_key: s
 
     regions = {region: rows[own[rows]] for region, rows in annotated_rows(sdata, cells).items()}
     if not regions:
+        moved = [
+            name
+            for _, name, element in sdata.gen_spatial_elements()
+            for transform in get_transformation(element, get_all=True).values()
+            if not np.allclose(transform.to_affine_matrix(("x", "y"), ("x", "y")), np.eye(3))
+        ]
+        if moved:
+            raise ValueError(
+                f"The table annotates no element, and {moved[0]!r} is transformed, so there is no telling where the "
+                "bins belong. Link the table to its cells with sdata.set_table_annotates_spatialelement."
+            )
         return None
     region = max(regions, key=lambda name: len(regions[name]))
     rows, to_element = regions[region], np.eye(3)
     if spatial_key in cells.obsm:
-        source, target = (np.asarray(cells.obsm[spatial_key])[rows, :2], element_centroids(sdata, cells, region, rows))
+        source, target = (
+            np.asarray(cells.obsm[spatial_key])[rows, :2],
+            element_centroids(sdata, cells, region, rows, 500),
+        )
         known = np.isfinite(target).all(axis=1)
         source, target = np.column_stack([source, np.ones(len(source))])[known], target[known]
         if len(source) >= 3 and np.abs(source[:, :2] - target).mean() > 1e-3 * np.ptp(target, axis=0).max():

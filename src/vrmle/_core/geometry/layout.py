@@ -106,7 +106,8 @@ class Layout:
 
 def _fourth_neighbour(points: np.ndarray) -> np.ndarray:
     """On a square or hexagonal lattice this distance is the spacing."""
+    points = points[np.lexsort(points.T)]
+    points = points[np.append(True, np.diff(points, axis=0).any(axis=1))]  # cells may share their spot's position
     if len(points) < 2:
         return np.empty(0)
-    points = points[np.lexsort(points.T)]
     return cKDTree(points).query(points[:: max(1, len(points) // 5000)], k=[min(5, len(points))])[0][:, 0]

@@ -39,7 +39,7 @@ def as_adjacency(adjacency: Any) -> sparse.csr_matrix:
         raise ValueError("The graph has no edges, so there is no spatial effect to fit. Join neighbouring units.")
     if abs(matrix - matrix.T).max() > 1e-12 * matrix.data.max():
         raise ValueError("The adjacency is not symmetric. Symmetrise it, for example with A.maximum(A.T).")
-    return matrix
+    return (matrix + matrix.T) / 2  # within the tolerance, an edge may still lack its mirror
 
 
 class Graph:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vrmle._core.linalg.simd import kernel
+from vrmle._core.linalg.kernels import kernel
 
 #: Half the 95% point of χ²₁: how far the profile likelihood drops at the ends of its interval.
 DROP = 1.920729410347062

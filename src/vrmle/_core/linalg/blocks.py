@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from vrmle._core.linalg.simd import LANES, aligned_zeros, fill_wide, fma, kernel, load_wide, store
+from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.simd import LANES, aligned_zeros, fill_wide, fma, load_wide, store
 
 _TILE = 64  # rows of a block that stay in the first-level cache
 

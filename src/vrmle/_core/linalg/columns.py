@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from vrmle._core.geometry.layout import members
 from vrmle._core.linalg.blocks import add_runs, project_runs
 from vrmle._core.linalg.design import independent_columns
 from vrmle._core.linalg.simd import LANES, aligned_zeros
@@ -17,9 +19,8 @@ class Groups:
 
     def __init__(self, of_unit: np.ndarray) -> None:
         self.of_unit = of_unit
-        sizes = np.bincount(of_unit)
-        split = len(sizes) > 1
-        self.members = np.split(np.argsort(of_unit, kind="stable"), np.cumsum(sizes)[:-1]) if split else [np.s_[:]]
+        #: Each group's units. A single group is a slice, which spares copies.
+        self.members: list[Any] = [np.s_[:]] if not of_unit.any() else members(of_unit)
         #: Stretches of consecutive units of one group: where each starts, then the number of units.
         self.runs = np.append(np.flatnonzero(np.diff(of_unit, prepend=-1)), len(of_unit))
 

@@ -5,7 +5,8 @@ Offsets into ``values`` count numbers, so one entry of the factor, with all its 
 
 import numpy as np
 
-from vrmle._core.linalg.simd import GROUP, fill_group, fma, kernel, load_group, sqrt, store
+from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.simd import GROUP, fill_group, fma, load_group, sqrt, store
 from vrmle._core.linalg.symbolic import Pattern
 
 

@@ -7,17 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from vrmle._core.linalg.blocks import project
-from vrmle._core.linalg.simd import (
-    AHEAD,
-    LANES,
-    aligned_zeros,
-    fill_wide,
-    fma,
-    kernel,
-    load_wide,
-    prefetch_entries,
-    store,
-)
+from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.simd import AHEAD, LANES, aligned_zeros, fill_wide, fma, load_wide, prefetch_entries, store
 
 #: Squares of values beyond this could overflow in the test's sixth powers.
 _LARGEST_SQUARES = 1e80

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from vrmle._core.linalg.simd import GROUP, fill_group, fma, kernel, load_group, store
+from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.simd import GROUP, fill_group, fma, load_group, store
 from vrmle._core.linalg.symbolic import MAX_WIDTH, Pattern
 
 

@@ -8,14 +8,15 @@ Offsets count float64 elements from the start of a C-contiguous array, and are n
 
 import math
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from vrmle._core.linalg.kernels import kernel
 
 #: Genes in a block: the wide vector.
 LANES = 32
@@ -25,14 +26,6 @@ GROUP = 4
 COLUMNS = LANES // GROUP
 #: A kernel that visits rows in a scattered order prefetches this many rows before their turn.
 AHEAD = 8
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a serial kernel that releases the GIL, cached on disk wherever numba can write."""
-    try:
-        return njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return njit(function, nogil=True, error_model="numpy")
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:

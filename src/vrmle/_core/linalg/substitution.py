@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vrmle._core.linalg.kernels import kernel
 from vrmle._core.linalg.simd import (
     COLUMNS,
     GROUP,
@@ -9,7 +10,6 @@ from vrmle._core.linalg.simd import (
     fill_group,
     fill_wide,
     fma,
-    kernel,
     load_group,
     load_wide,
     store,

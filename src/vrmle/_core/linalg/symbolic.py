@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
-from vrmle._core.linalg.simd import kernel
+from vrmle._core.linalg.kernels import kernel
 
 #: Widest supernode. Its solved rows, for one block of genes, must stay in the first-level cache.
 MAX_WIDTH = 24
@@ -29,6 +29,11 @@ class Pattern(NamedTuple):
     slots: np.ndarray  # depth in the elimination tree of each entry of `rows`
 
 
+def most_work(n_units: int) -> float:
+    """The multiplications allowed for one factor. Near neighbours in a plane need a small multiple of n^1.5."""
+    return max(3e10, 2000 * n_units**1.5)
+
+
 def analyse(adjacency: sparse.csr_matrix) -> tuple[np.ndarray, Pattern]:
     """A fill-reducing order of the graph's units, and the factor's pattern in that order."""
     order = _minimum_degree(adjacency)
@@ -38,10 +43,10 @@ def analyse(adjacency: sparse.csr_matrix) -> tuple[np.ndarray, Pattern]:
     parent = np.where(parent[post] < 0, -1, np.argsort(post)[parent[post]])
     indptr, indices = _structure(adjacency, order)
     counts = _column_counts(indptr, indices, parent, MAX_FILL)
-    if counts.sum() > MAX_FILL:
+    if counts.sum() > MAX_FILL or (counts.astype(np.float64) ** 2).sum() > most_work(len(order)):
         raise ValueError(
-            f"The graph's Cholesky factor would exceed {MAX_FILL:,} entries: it has too many units or too many "
-            "long-range edges. Use larger bins, or a graph that joins near neighbours only."
+            f"The graph's Cholesky factor would fill in to {counts.sum():,} entries or more: it has too many units or "
+            "too many long-range edges. Use larger bins, or a graph that joins near neighbours only."
         )
     first = _supernodes(parent, counts)
     widths, heights = np.diff(first), counts[first[:-1]]

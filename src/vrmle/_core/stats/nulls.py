@@ -26,7 +26,7 @@ def draw_null(
     for rows in samples:
         shares = np.asarray(counts[rows].sum(axis=0, dtype=np.float64)).ravel() / max(library[rows].sum(), 1)
         sampler, size = CountSampler(library[rows], rng), _GAMMA_SHAPE if null == "overdispersed" else np.inf
-        parts.append(sampler.matrix(sampler.draw(share, size) for share in shares))
+        parts.append(sampler.matrix(sampler.draw_flat(share, size) for share in shares))
         others[rows] = rng.poisson(library[rows] * max(1 - shares.sum(), 0))
     drawn = sparse.vstack(parts, format="csr")[np.argsort(np.concatenate(samples))]
     return drawn, np.asarray(drawn.sum(axis=1)).ravel() + others, moved

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vrmle._core.linalg.simd import LANES, aligned_zeros, fill_wide, fma, kernel, load_wide, store
+from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.simd import LANES, aligned_zeros, fill_wide, fma, load_wide, store
 
 
 class Pyramid:

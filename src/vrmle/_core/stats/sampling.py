@@ -38,6 +38,15 @@ class CountSampler:
         starts = np.flatnonzero(np.diff(cells, prepend=-1))
         return cells[starts].astype(np.int32), np.add.reduceat(bursts, starts).astype(np.int32)
 
+    def draw_flat(self, share: float, size: float = np.inf) -> Column:
+        """A gene with no pattern, at a cost that follows the counts or the cells, whichever are fewer."""
+        if self._cumulative[-1] * share <= len(self._depth):
+            return self.draw(share, size)
+        mean = self._depth * share
+        counts = self._rng.poisson(mean if np.isinf(size) else mean * self._rng.gamma(size, 1 / size, len(mean)))
+        cells = np.flatnonzero(counts)
+        return cells.astype(np.int32), counts[cells].astype(np.int32)
+
     def matrix(self, columns: Iterable[Column]) -> sparse.csr_matrix:
         cells, counts = zip(*columns, strict=True)
         indptr = np.cumsum([0, *map(len, cells)])

@@ -1,0 +1,115 @@
+"""Add tiles of a sparse matrix of cells to their bins' sums."""
+
+import operator
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.simd import AHEAD, prefetch_entries
+
+
+class DenseSums:
+    """For bins that hold most genes. The cells are read once, in whatever order they come, and nothing is merged."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._sums = np.zeros(shape, np.float32)
+
+    def add(self, tile: sparse.csr_matrix, bin_of_cell: np.ndarray, first_gene: int, single: bool) -> None:
+        """``single`` says that single precision is still exact."""
+        if not single:
+            self._sums = self._sums.astype(np.float64, copy=False)
+        _scatter(tile.indptr, tile.indices, tile.data, bin_of_cell, first_gene, self._sums)
+
+    def finish(self) -> sparse.csr_matrix:
+        room = np.count_nonzero(self._sums.view(f"i{self._sums.itemsize}")) + 1
+        indptr = np.zeros(len(self._sums) + 1, np.int64)
+        indices, data = np.empty(room, np.int32), np.empty(room, self._sums.dtype)
+        _compress(self._sums, indptr, indices, data)
+        return sparse.csr_matrix((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=self._sums.shape)
+
+
+class SparseSums:
+    """For bins that lack most genes, with the interface of :class:`DenseSums`."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._shape = shape
+        self._partial: list[sparse.csr_matrix] = []
+
+    def add(self, tile: sparse.csr_matrix, bin_of_cell: np.ndarray, first_gene: int, single: bool) -> None:
+        room = min(tile.nnz, self._shape[0] * tile.shape[1]) + 1
+        indptr, indices, data = np.zeros(self._shape[0] + 1, np.int64), np.empty(room, np.int32), np.empty(room)
+        _sum_rows(tile.indptr, tile.indices, tile.data, bin_of_cell, tile.shape[1], indptr, indices, data)
+        data = data[: indptr[-1]].astype(np.float32 if single else np.float64)
+        part = sparse.csr_matrix((data, indices[: indptr[-1]] + np.int32(first_gene), indptr), shape=self._shape)
+        # Adding only sums of like size keeps the cost from growing with the square of the number of tiles.
+        while self._partial and self._partial[-1].nnz <= 4 * part.nnz:
+            part = self._partial.pop() + part
+        self._partial.append(part)
+
+    def finish(self) -> sparse.csr_matrix:
+        return reduce(operator.add, reversed(self._partial))
+
+
+@kernel
+def _scatter(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    bin_of_cell: np.ndarray,
+    first_gene: int,
+    sums: np.ndarray,
+) -> None:
+    for cell in range(len(bin_of_cell)):
+        row = np.uintp(bin_of_cell[cell])
+        for p in range(np.uintp(indptr[cell]), np.uintp(indptr[cell + 1])):
+            sums[row, np.uintp(indices[p] + first_gene)] += data[p]
+
+
+@kernel
+def _compress(sums: np.ndarray, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> None:
+    filled = 0
+    for row in range(sums.shape[0]):
+        for gene in range(sums.shape[1]):  # written always and kept if non-zero: no branch to mispredict
+            indices[np.uintp(filled)], data[np.uintp(filled)] = gene, sums[row, gene]
+            filled += sums[row, gene] != 0
+        indptr[row + 1] = filled
+
+
+@kernel
+def _group(bin_of_cell: np.ndarray, n_bins: int) -> tuple[np.ndarray, np.ndarray]:
+    """A stable counting sort: where each bin starts, and the cells in order of their bins."""
+    starts, cells = np.cumsum(np.bincount(bin_of_cell, minlength=n_bins + 1)), np.empty(len(bin_of_cell), np.intp)
+    for cell in range(len(bin_of_cell) - 1, -1, -1):
+        starts[bin_of_cell[cell]] -= 1
+        cells[starts[bin_of_cell[cell]]] = cell
+    return starts, cells
+
+
+@kernel
+def _sum_rows(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    bin_of_cell: np.ndarray,
+    n_genes: int,
+    out_indptr: np.ndarray,
+    out_indices: np.ndarray,
+    out_data: np.ndarray,
+) -> None:
+    n_bins = len(out_indptr) - 1
+    starts, cells = _group(bin_of_cell, n_bins)
+    firsts, stops = indptr[cells], indptr[cells + 1]
+    sums, filled = np.zeros(n_genes), 0
+    for b in range(n_bins):
+        for k in range(starts[b], starts[b + 1]):
+            prefetch_entries(indices, data, firsts[min(k + AHEAD, len(cells) - 1)])
+            for p in range(np.uintp(firsts[k]), np.uintp(stops[k])):
+                sums[np.uintp(indices[p])] += data[p]
+        if starts[b] < starts[b + 1]:
+            for gene in range(n_genes):
+                out_indices[np.uintp(filled)], out_data[np.uintp(filled)] = gene, sums[gene]
+                filled += sums[gene] != 0
+                sums[gene] = 0
+        out_indptr[b + 1] = filled

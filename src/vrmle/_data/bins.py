@@ -1,0 +1,114 @@
+"""The AnnData of bins: what it takes over from the cells, and what it records."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from vrmle._core.geometry.grid import Grid, grid_index
+from vrmle._data import entries, keys
+from vrmle._data.annotations import carry_annotations, carry_proportions
+from vrmle._data.fields import in_memory, read_coordinates, read_depth, read_samples
+from vrmle._data.layout import are_bins
+from vrmle._data.units import library_of, read_unit
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A grid, and what it was laid on."""
+
+    grid: Grid
+    shape: str
+    n_bins: int | None
+    sample_names: list[str]
+    library_key: str | None
+    spatial_key: str
+
+    @property
+    def setup(self) -> dict[str, Any]:
+        grid = {
+            "samples": self.sample_names,
+            "origin": self.grid.origin,
+            "pitch": self.grid.pitch,
+            "n_bins": self.n_bins,
+        }
+        grid |= {"library_key": self.library_key, "spatial_key": self.spatial_key}
+        return {"shape": self.shape, "library_key": self.library_key and keys.safe_key(self.library_key), "grid": grid}
+
+
+def cells_in_each(cells: AnnData) -> np.ndarray | None:
+    """For bins that are binned again, how many cells each stands for."""
+    obs = in_memory(cells.obs)
+    return read_depth(obs, keys.N_CELLS) if are_bins(obs) else None
+
+
+def new_bins(cells: AnnData, place: Placement, sums: sparse.csr_matrix, library: np.ndarray | None) -> AnnData:
+    """``library`` is the cells'. Normalised values may have none."""
+    grid, obs = place.grid, in_memory(cells.obs)
+    own: dict[str, Any] = {keys.N_CELLS: np.bincount(grid.bin_of_cell, cells_in_each(cells)).astype(np.int64)}
+    if library is not None:
+        own[keys.LIBRARY_SIZE] = np.bincount(grid.bin_of_cell, library)
+    own |= dict(zip(keys.GRID_COLUMNS, grid.index.T, strict=True))
+    prefixes = [""] if place.library_key is None else [f"{name}_" for name in place.sample_names]
+    places = zip(grid.sample.tolist(), *grid.index.T.tolist(), strict=True)
+    names = pd.Index([f"{prefixes[s]}r{row}c{column}" for s, column, row in places], dtype=object)
+
+    others = obs.drop(columns=[*own, keys.LIBRARY_SIZE, place.library_key], errors="ignore")
+    weights = np.ones(len(obs)) if library is None else library
+    carried, shares = carry_annotations(others, grid.bin_of_cell, weights, names)
+    shares |= carry_proportions(cells, grid.bin_of_cell, weights, names)
+    if place.library_key is not None:
+        samples = pd.Index(place.sample_names, dtype=object)
+        own[keys.safe_key(place.library_key)] = pd.Categorical.from_codes(grid.sample, samples)
+    uns: dict[str, Any] = {"spatial": _for_squidpy(cells, place)}
+    if unit := read_unit(cells):
+        uns[keys.UNIT] = unit
+    var = entries.portable(_without_results(cells))
+    return AnnData(sums, pd.DataFrame(own | carried, index=names), var, uns, obsm={"spatial": grid.centres} | shares)
+
+
+def _without_results(cells: AnnData) -> pd.DataFrame:
+    """Results of a screen of the cells themselves must not pass for the bins'."""
+    var = in_memory(cells.var)
+    used = {keys.RESULTS} | {str(name).removesuffix("_sigma2_u") for name in var if str(name).endswith("_sigma2_u")}
+    return var.drop(columns=[keys.prefixed(key, name) for key in used for name in keys.VAR_COLUMNS], errors="ignore")
+
+
+def _for_squidpy(cells: AnnData, place: Placement) -> dict[str, Any]:
+    """What ``squidpy.pl.spatial_scatter`` needs to draw bins at their true size, and any image of the tissue."""
+    found = {}
+    for name, size in zip(place.sample_names, place.grid.pitch[:, 0], strict=True):
+        library = library_of(cells, name, len(place.sample_names))
+        images = dict(library.get("images", {})) if place.spatial_key == "spatial" else {}
+        scales = {"tissue_hires_scalef": 1.0} | (dict(library.get("scalefactors", {})) if images else {})
+        found[keys.safe_key(name)] = {"scalefactors": scales | {"spot_diameter_fullres": float(size)}}
+        if images:
+            found[keys.safe_key(name)]["images"] = images
+    return found
+
+
+def bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str | None) -> np.ndarray:
+    """The row of ``bins`` in which each cell lies, or -1."""
+    setup, obs = entries.read_setup(bins), in_memory(bins.obs)
+    if "grid" not in setup:
+        raise ValueError(
+            "The bins do not record their grid. Make them with vrmle.pp.bin_cells, all samples in one call."
+        )
+    grid, names = setup["grid"], pd.Index(setup["grid"]["samples"])
+
+    def sample_of(table: pd.DataFrame, column: str | None) -> np.ndarray:
+        codes, labels = read_samples(table, column)
+        return names.get_indexer(labels)[codes]
+
+    library_key = grid.get("library_key")
+    sample = sample_of(in_memory(cells.obs), library_key)
+    xy = read_coordinates(cells, spatial_key or entries.binned_coordinates(bins))
+    index = grid_index(xy, grid["origin"][sample], grid["pitch"][sample], setup["shape"], grid.get("n_bins"))
+    own_sample = sample_of(obs, library_key and keys.safe_key(library_key))
+    places = pd.MultiIndex.from_arrays([own_sample, *obs[list(keys.GRID_COLUMNS)].to_numpy().T])
+    if not places.is_unique:
+        raise ValueError("The bins come from several calls of vrmle.pp.bin_cells. Bin all samples in one call.")
+    return places.get_indexer(pd.MultiIndex.from_arrays([sample, *index.T]))

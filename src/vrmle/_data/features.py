@@ -1,0 +1,29 @@
+"""Tell genes from the control probes, antibodies and other features that share their matrix."""
+
+import re
+
+import numpy as np
+from anndata import AnnData
+
+from vrmle._data.fields import in_memory
+
+_TYPE_COLUMN = re.compile(r"feature[_. ]?types?|code[_. ]?class|modality", re.I)
+_GENE_TYPE = re.compile(r"gene([_ ]expression)?|gex|m?rna|endogenous|housekeeping", re.I)
+_OTHER_TYPE = re.compile(r"antibody|protein(?![_ ]coding)|adt|control|negative|blank|codeword|false|capture|peak", re.I)
+#: The controls of Xenium, MERSCOPE and CosMx, and antibodies as Cell Ranger names them.
+_CONTROL_NAME = re.compile(
+    r"(NegControl(Probe|Codeword)|(Unassigned|Deprecated)Codeword|Intergenic[_-]Region|antisense)[_-]"
+    r"|blank[_.-]?\d|NegPrb|Negative[_.-]?\d|(SystemControl|FalseCode)|.*[_-]TotalSeq",
+    re.I,
+)
+
+
+def is_gene(adata: AnnData) -> np.ndarray:
+    """A mask of the features that count towards library size. With no genes at all, the rest are the panel."""
+    mask = np.array([_CONTROL_NAME.match(str(name)) is None for name in adata.var_names.tolist()], dtype=bool)
+    for name in adata.var.columns:
+        if _TYPE_COLUMN.fullmatch(str(name)):
+            types = in_memory(adata.var)[name].astype(str)
+            others = [kind for kind in types.unique() if _OTHER_TYPE.search(kind) and not _GENE_TYPE.fullmatch(kind)]
+            mask &= ~types.isin(others).to_numpy()
+    return mask if mask.any() else ~mask

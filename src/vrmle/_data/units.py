@@ -1,0 +1,53 @@
+"""The unit of the coordinates, and the tissue images that go with them."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from vrmle._data import entries, keys
+
+MICRONS, PIXELS = "µm", "pixels"
+
+
+def read_unit(adata: AnnData) -> str | None:
+    """As recorded in uns, or pixels where a Visium or CosMx reader has left its marks. Otherwise it is unknown."""
+    recorded = entries.plain(adata.uns.get(keys.UNIT))
+    if isinstance(recorded, str) and recorded:
+        if re.match(r"[µμu]m\b|micro", recorded, re.I):
+            return MICRONS
+        return PIXELS if re.match("px|pixel", recorded, re.I) else recorded
+    if "grid" not in entries.read_setup(adata) and keys.GRID_COLUMNS[0] not in adata.obs:
+        for library in libraries(adata).values():
+            if "spot_diameter_fullres" in library.get("scalefactors", {}):
+                return PIXELS
+    return None
+
+
+def libraries(adata: AnnData) -> dict[str, Any]:
+    """The entries of ``uns["spatial"]``, as scanpy and squidpy lay them out."""
+    stored = adata.uns.get("spatial")
+    return (
+        {name: item for name, item in stored.items() if isinstance(item, Mapping)}
+        if isinstance(stored, Mapping)
+        else {}
+    )
+
+
+def library_of(adata: AnnData, sample: str, n_samples: int) -> Mapping[str, Any]:
+    found = libraries(adata)
+    if n_samples == 1 and len(found) == 1:
+        return next(iter(found.values()))
+    return found.get(keys.safe_key(sample), {})
+
+
+def tissue_image(adata: AnnData, sample: str, n_samples: int) -> tuple[np.ndarray, float] | None:
+    """A sample's image, and its pixels to one unit of the coordinates."""
+    library = library_of(adata, sample, n_samples)
+    for resolution in ("hires", "lowres"):
+        scale = library.get("scalefactors", {}).get(f"tissue_{resolution}_scalef")
+        if scale is not None and resolution in library.get("images", {}):
+            return np.asarray(library["images"][resolution]), float(scale)
+    return None
