@@ -137,3 +137,30 @@ def response(bins, kind="log1p"):
         values, weights = sums / np.maximum(library, 1)[:, None], library / library[library > 0].mean()
     values = values - np.average(values, axis=0, weights=weights)
     return values / np.sqrt(weights @ values**2 / ((weights > 0).sum() - 1)), weights
+
+
+def count_fit(adjacency, counts, exposure, dispersion, prior_counts=0.5, power=1.0):
+    """The count model on a connected graph, by a generic optimiser and a root finder: log rate, variance and τ."""
+    R, n = laplacian(adjacency), len(counts)
+    rate = counts.sum() / exposure.sum()
+    S, E = (counts + prior_counts / n) / dispersion, (exposure * rate + prior_counts / n) / dispersion
+
+    def mode(tau):
+        def loss(u):
+            return E @ np.exp(u) - S @ u + tau * u @ R @ u / 2, E * np.exp(u) - S + tau * R @ u
+
+        def hessian(u):
+            return np.diag(E * np.exp(u)) + tau * R
+
+        u = optimize.minimize(loss, np.zeros(n), jac=True, hess=hessian, method="trust-exact", tol=1e-9).x
+        return u, np.linalg.inv(hessian(u))
+
+    def score(log_tau):
+        """Twice the derivative of the restricted likelihood with its prior, at fixed weights."""
+        tau = np.exp(log_tau)
+        u, covariance = mode(tau)
+        return n - 1 - tau * u @ R @ u - tau * np.trace(covariance @ R) - 2 * power
+
+    tau = np.exp(optimize.brentq(score, -4, 12, xtol=1e-8))
+    u, covariance = mode(tau)
+    return u + np.log(rate), np.diag(covariance), tau

@@ -181,7 +181,7 @@ def test_an_interrupted_step_changes_nothing(bins, monkeypatch, step, fault):
         raise fault
 
     before = snapshot(bins)
-    monkeypatch.setattr(_engine.Engine, "_residuals", fail)
+    monkeypatch.setattr(_engine.Engine, "_prepare", fail)
     with pytest.raises(fault):
         step(bins)
     assert snapshot(bins) == before

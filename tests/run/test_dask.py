@@ -13,7 +13,7 @@ from scipy import sparse
 
 import vrmle as vr
 from vrmle._core.icar import solver
-from vrmle._run.dask import take_columns
+from vrmle._core.linalg.gather import take_columns
 from vrmle._run.engine import Engine
 
 LOOPBACK = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
@@ -130,3 +130,9 @@ def test_threads_of_a_worker_never_hold_factors_of_their_own(panel, monkeypatch)
     with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **options) as cluster, Client(cluster) as client:
         screen_cells(panel, client=client)
     assert len(seen) > 3 and set(seen) == {(1, 3)}
+
+
+def test_smoothing_on_a_cluster(client, bins):
+    local, remote = (vr.tl.smooth(bins, client=each, copy=True) for each in (None, client))
+    np.testing.assert_allclose(remote.layers["vrmle_smooth_low"], local.layers["vrmle_smooth_low"], rtol=1e-5)
+    assert not any(client.run(lambda: len(sys.modules["vrmle._run.dask"]._shared)).values())

@@ -74,7 +74,8 @@ def _without_results(cells: AnnData) -> pd.DataFrame:
     """Results of a screen of the cells themselves must not pass for the bins'."""
     var = in_memory(cells.var)
     used = {keys.RESULTS} | {str(name).removesuffix("_sigma2_u") for name in var if str(name).endswith("_sigma2_u")}
-    return var.drop(columns=[keys.prefixed(key, name) for key in used for name in keys.VAR_COLUMNS], errors="ignore")
+    stale = [keys.prefixed(key, name) for key in used for name in (*keys.VAR_COLUMNS, "program")]
+    return var.drop(columns=[*stale, keys.DISPERSION], errors="ignore")
 
 
 def _for_squidpy(cells: AnnData, place: Placement) -> dict[str, Any]:

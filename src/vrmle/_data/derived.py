@@ -44,13 +44,19 @@ def set_aside(update: Update, key: str, entry: dict[str, Any], changed: list[str
 
 
 def store(update: Update, key: str, sources: Sources, settings: dict[str, Any], **contents: Any) -> None:
-    """Put an entry that is always made whole into ``update``."""
+    """Put an entry into ``update``. One that was made in another way is set aside."""
     old = entries.read_entry(sources.adata, key)
-    if old:
-        changed = differences(old.get("settings", {}), settings)
-        if changed or not sources.judge("earlier step", old.get("stamp")).usable:
-            set_aside(update, key, old, changed or ["expression values"], loud=False)
+    if old and not can_extend(old, sources, settings):
+        set_aside(update, key, old, differences(old.get("settings", {}), settings) or ["expression values"], loud=False)
     update.uns[key] = contents | {"settings": settings, "stamp": sources.stamp()}
+
+
+def can_extend(entry: dict[str, Any], sources: Sources, settings: dict[str, Any]) -> bool:
+    """Whether ``entry`` was made with these settings from these sources."""
+    return (
+        not differences(entry.get("settings", {}), settings)
+        and sources.judge("earlier step", entry.get("stamp")).usable
+    )
 
 
 def sources_of(adata: AnnData, entry: dict[str, Any]) -> Sources:

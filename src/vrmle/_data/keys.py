@@ -12,11 +12,13 @@ N_CELLS = "n_cells"
 LIBRARY_SIZE = "library_size"
 #: A copy of the library size as it was summed here. It tells ours from a user's, and survives subsetting.
 OWN_LIBRARY = "vrmle_library"
+DISPERSION = "vrmle_dispersion"
 #: The unit of the coordinates, as text in uns. Users may set it themselves.
 UNIT = "spatial_unit"
 GRID_COLUMNS = ("grid_col", "grid_row")
 COMPONENTS = ("observed", "fixed", "random", "random_sd", "fitted")
-VAR_COLUMNS = ("sigma2_e", "sigma2_u", "spatial_fraction", "status", "score", "pval", "pval_adj", "rank")
+SMOOTH_PARTS = {"mean": "smooth", "low": "smooth_low", "high": "smooth_high"}
+VAR_COLUMNS = ("spatial_cv", "sigma2_e", "sigma2_u", "spatial_fraction", "status", "score", "pval", "pval_adj", "rank")
 
 
 def safe_key(name: Any) -> str:

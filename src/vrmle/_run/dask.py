@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from vrmle._core.linalg.blocks import split
-from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.gather import take_columns
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.log import logger
 from vrmle._core.mapper import Mapper
@@ -41,26 +41,6 @@ _shared: dict[str, _Shared] = {}
 #: Runs that have ended. A task that was already under way must not bring theirs back.
 _ended: set[str] = set()
 _lock = threading.Lock()
-
-
-@kernel
-def _seek(indptr: np.ndarray, indices: np.ndarray, column: int, places: np.ndarray) -> None:
-    for row in range(len(places)):
-        places[row] = indptr[row] + np.searchsorted(indices[indptr[row] : indptr[row + 1]], column)
-
-
-def take_columns(matrix: sparse.csr_matrix, genes: np.ndarray) -> sparse.csr_matrix:
-    """``matrix[:, genes]`` for sorted indices and genes. scipy would read the whole matrix for every task."""
-    first, end = int(genes[0]), int(genes[-1]) + 1
-    starts, stops = np.empty((2, matrix.shape[0]), np.int64)
-    _seek(matrix.indptr, matrix.indices, first, starts)
-    _seek(matrix.indptr, matrix.indices, end, stops)
-    indptr = np.concatenate([[0], np.cumsum(stops - starts)])
-    entries = np.repeat(starts - indptr[:-1], stops - starts) + np.arange(indptr[-1])
-    span = sparse.csr_matrix(
-        (matrix.data[entries], matrix.indices[entries] - first, indptr), (len(starts), end - first)
-    )
-    return span if end - first == len(genes) else span[:, genes - first].sorted_indices()
 
 
 def check_client(client: Any) -> None:

@@ -15,6 +15,7 @@ from vrmle._core.icar.model import Model, TooFewUnitsError
 from vrmle._core.linalg.responses import Responses
 from vrmle._core.stats.pyramid import Pyramid
 from vrmle._core.stats.score_test import ScoreTest
+from vrmle._core.stats.strength import Strength
 from vrmle._data import entries
 from vrmle._data.counts import check_counts
 from vrmle._data.design import Design, build_design
@@ -88,8 +89,8 @@ class Problem:
     def test(self) -> tuple[ScoreTest, Responses]:
         """The spatial test, and what it is given. Every array is put in the graph's order."""
         order, layout, design = self.graph.order, self.layout, self.design
-        pyramid = Pyramid(self.graph.adjacency, layout.cells_of_grid()[order], layout.sample[order], layout.spacing)
-        shared = pyramid, self.neighbours.level[order], design.covariates[order]
+        cells, level = layout.cells_of_grid()[order], self.neighbours.level[order]
+        shared = Pyramid(self.graph.adjacency, cells, level, layout.spacing), level, design.covariates[order]
         depth, n_cells = design.depth[order], design.n_cells[order]
         if self.response == "identity":
             if design.library is not None:  # normalising leaves a curved dependence on depth
@@ -105,11 +106,17 @@ class Problem:
             depth, n_cells = depth[:, :0], np.zeros(len(order))
         library = self.library[order]
         rates = Responses(self.rows[order], library, library, log=False, standardise=False, counts=True)
-        return ScoreTest(*shared, depth, weights=library, n_cells=n_cells), rates
+        strength = Strength(self.neighbours.touching[order][:, order], cells, level, library)
+        return ScoreTest(*shared, depth, weights=library, n_cells=n_cells, strength=strength), rates
 
     def origin(self, method: str, options: dict[str, Any]) -> Origin:
         choices = self.choices | {"method": method, "response": self.response, "options": options}
         return Origin(choices, self.sources, self.design.matrix, self.neighbours.adjacency)
+
+    def settings(self, **own: Any) -> dict[str, Any]:
+        """For a verb whose result does not depend on the order of the bins."""
+        graph = self.neighbours.adjacency
+        return self.choices | {"graph": f"{graph.nnz // 2} edges, {self.neighbours.level.max() + 1} levels"} | own
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -149,6 +156,23 @@ def read_problem(
     recipe = entries.read_setup(bins).get("design", {}) if recipe is None else recipe
     design = build_design(bins, layout, recipe, library, update)
     return Problem(sources, np.arange(bins.n_obs), layout, design, current_graph(sources, update, advise), response)
+
+
+def read_counts(
+    bins: AnnData,
+    update: Update,
+    layer: str | None,
+    library_key: str | None,
+    spatial_key: str | None,
+    recipe: dict[str, Any] | None = None,
+    advise: bool = True,
+) -> Problem:
+    """The same, for a verb that has no use for other values than counts."""
+    places = {"library_key": library_key, "spatial_key": spatial_key}
+    remedy = "since this step models the noise of counts"
+    return read_problem(
+        bins, update, response="rate", layer=layer, recipe=recipe, advise=advise, remedy=remedy, **places
+    )
 
 
 def _depth_of_counts(sources: Sources, update: Update, advise: bool, remedy: str) -> np.ndarray:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from vrmle._core.linalg.binning import DenseSums, SparseSums
 from vrmle._core.linalg.margins import margins
+from vrmle._core.stats.dispersion import squares_over_depth
 from vrmle._data.matrix import tiles
 from vrmle._run.threads import progress
 
@@ -22,17 +23,25 @@ class Sums:
     matrix: sparse.csr_matrix
     #: Each cell's total over the genes.
     totals: np.ndarray
+    #: For each gene, the sum over the cells of its squared count over the cell's depth.
+    squares: np.ndarray
 
 
 def sum_cells(
-    matrix: Any, bin_of_cell: np.ndarray, is_gene: np.ndarray, check: Callable[[sparse.csr_matrix, bool], bool]
+    matrix: Any,
+    bin_of_cell: np.ndarray,
+    is_gene: np.ndarray,
+    depth: np.ndarray | None,
+    check: Callable[[sparse.csr_matrix, bool], bool],
 ) -> Sums:
     """``check`` sees each tile and whether it is the first, and says whether it is whole counts.
 
-    Sums are kept in single precision only while that is exact. One tile is added while the next is read.
+    ``depth`` is the cells' library size, if it is not their totals. Sums are kept in single precision only while that
+    is exact. One tile is added while the next is read.
     """
     (n_cells, n_genes), n_bins = matrix.shape, int(bin_of_cell.max()) + 1
     totals, ceiling, single = np.zeros(n_cells), np.zeros(n_bins), True
+    squares, deferred = np.zeros(n_genes), False
     sums: DenseSums | SparseSums | None = None
     with progress(n_cells, "Binning", "cell") as bar, ThreadPoolExecutor(1) as helper:
         adding: Future[Any] = helper.submit(int)
@@ -47,7 +56,12 @@ def sum_cells(
                 sums = (DenseSums if dense else SparseSums)((n_bins, n_genes))
             adding.result()
             adding = helper.submit(sums.add, tile, bin_of_cell[rows], first_gene, single)
+            deferred = depth is None and tile.shape[1] < n_genes
+            if not deferred:
+                squares[columns] += squares_over_depth(tile, (totals if depth is None else depth)[rows])
             bar.update(tile.shape[0] * tile.shape[1] // n_genes)
         adding.result()
+    if deferred:  # storage that is read by gene gives the totals only at the end
+        squares = np.concatenate([squares_over_depth(tile, totals) for _, _, tile in tiles(matrix)])
     assert sums is not None
-    return Sums(sums.finish(), totals)
+    return Sums(sums.finish(), totals, squares)

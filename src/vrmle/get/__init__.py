@@ -2,5 +2,6 @@
 
 from vrmle.get._genes import coefficients, diagnostics, surface
 from vrmle.get._results import results
+from vrmle.get._smooth import smooth
 
-__all__ = ["coefficients", "diagnostics", "results", "surface"]
+__all__ = ["coefficients", "diagnostics", "results", "smooth", "surface"]

@@ -7,6 +7,7 @@ from vrmle._data import derived
 from vrmle._run.refit import STEPS
 
 _FIRST = ("sample", "rank", "score", "pval", "neg_log10_pval", "pval_adj", "n_samples_significant", "spatial_scale")
+_EFFECT = ("spatial_cv", "spatial_cv_low", "spatial_cv_high", "mean_count")
 
 
 def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> pd.DataFrame:
@@ -43,5 +44,5 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
         rows = entry["per_sample"].set_index("gene")
         table = rows.iloc[table.index.get_indexer(rows.index).argsort(kind="stable")]
     table = table[derived.still_present(bins, entry, table.index)]
-    first = [name for name in _FIRST if name in table]
+    first = [name for name in _FIRST + _EFFECT if name in table]
     return table[first + [name for name in table if name not in first]].rename_axis("gene").copy()

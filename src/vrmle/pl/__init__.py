@@ -3,6 +3,7 @@
 from vrmle.pl._checks import calibration, cross_validation, likelihood
 from vrmle.pl._grid import grid
 from vrmle.pl._ranking import screen
+from vrmle.pl._smooth import smooth
 from vrmle.pl._surfaces import decomposition, surface
 
-__all__ = ["calibration", "cross_validation", "decomposition", "grid", "likelihood", "screen", "surface"]
+__all__ = ["calibration", "cross_validation", "decomposition", "grid", "likelihood", "screen", "smooth", "surface"]

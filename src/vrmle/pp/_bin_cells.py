@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
@@ -13,6 +14,7 @@ from vrmle._core.log import logger
 from vrmle._data import entries, keys
 from vrmle._data.bins import Placement, new_bins
 from vrmle._data.counts import check_counts
+from vrmle._data.dispersion import keep_dispersion
 from vrmle._data.features import is_gene
 from vrmle._data.fields import check_gene_names, in_memory, read_coordinates, read_depth, read_samples
 from vrmle._data.layout import are_bins, read_layout
@@ -107,7 +109,8 @@ def bin_cells(
     def check(tile: sparse.csr_matrix, first: bool) -> bool:
         return not normalized and check_counts(tile, cells, layer, "or pass normalized=True", advise=first)
 
-    sums = sum_cells(matrix, grid.bin_of_cell, is_gene(cells), check)
+    depth = _numeric_library(obs) if library is None else library
+    sums = sum_cells(matrix, grid.bin_of_cell, is_gene(cells), depth, check)
     if normalized:
         sums.matrix.data /= np.repeat(np.bincount(grid.bin_of_cell), np.diff(sums.matrix.indptr))
         library = stored_library(cells) if library is None else library
@@ -118,11 +121,20 @@ def bin_cells(
 
     place = Placement(grid, shape, n_bins, sample_names, library_key, spatial_key)
     bins = _without_thin_bins(new_bins(cells, place, sums.matrix, library), grid, min_counts)
-    update = Update(setup=place.setup | {"normalized": bool(normalized)})
+    update, sources = Update(setup=place.setup | {"normalized": bool(normalized)}), Sources(bins, None, None)
     if library is sums.totals:
-        claim(update, Sources(bins, None, None), bins.obs[keys.LIBRARY_SIZE].to_numpy())
+        claim(update, sources, bins.obs[keys.LIBRARY_SIZE].to_numpy())
+    if library is not None and not normalized and np.array_equal(library, sums.totals if depth is None else depth):
+        keep_dispersion(update, sources, grid.bin_of_cell, library, sums.matrix, sums.squares)
     update.apply(bins)
     return bins
+
+
+def _numeric_library(obs: pd.DataFrame) -> np.ndarray | None:
+    """The cells' own library size as it stands. It is judged once their totals are known."""
+    if keys.LIBRARY_SIZE not in obs:
+        return None
+    return pd.to_numeric(obs[keys.LIBRARY_SIZE], errors="coerce").to_numpy(np.float64, na_value=np.nan)
 
 
 def _without_thin_bins(bins: AnnData, grid: Grid, min_counts: float) -> AnnData:

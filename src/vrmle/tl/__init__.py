@@ -5,7 +5,17 @@ from vrmle.tl._calibration import calibration
 from vrmle.tl._cross_validate import cross_validate
 from vrmle.tl._fit import fit
 from vrmle.tl._screen import screen
+from vrmle.tl._smooth import smooth
 from vrmle.tl._to_cells import to_cells
 from vrmle.tl._to_spatialdata import to_spatialdata
 
-__all__ = ["calibration", "compare_bin_sizes", "cross_validate", "fit", "screen", "to_cells", "to_spatialdata"]
+__all__ = [
+    "calibration",
+    "compare_bin_sizes",
+    "cross_validate",
+    "fit",
+    "screen",
+    "smooth",
+    "to_cells",
+    "to_spatialdata",
+]

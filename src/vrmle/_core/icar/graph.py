@@ -70,6 +70,10 @@ class Graph:
         """``R @ columns``."""
         return self.degree[:, None] * columns - self.adjacency @ columns
 
+    def piece_sums(self, columns: np.ndarray) -> np.ndarray:
+        """A row for each piece."""
+        return self._members @ columns
+
     def piece_means(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Each column's weighted mean over each unit's piece."""
         means = self._members @ (weights[:, None] * columns) / (self._members @ weights)[:, None]

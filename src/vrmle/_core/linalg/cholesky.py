@@ -11,7 +11,7 @@ from vrmle._core.linalg.simd import (
     LANES,
     aligned_zeros,
 )
-from vrmle._core.linalg.substitution import add_solutions, forward_norms, solve_in_place
+from vrmle._core.linalg.substitution import add_solutions, forward_norms, solve_each, solve_in_place
 from vrmle._core.linalg.symbolic import Pattern
 
 
@@ -45,6 +45,12 @@ class Cholesky:
             solve_in_place(self.pattern, self.values, work)
             out[:, start : start + COLUMNS] = used
         return out
+
+    def solve_each(self, rhs: np.ndarray) -> np.ndarray:
+        """``Aₖ⁻¹ rhs[k]`` for each lane k, as (lanes, units)."""
+        work = np.array(rhs.T, order="C")
+        solve_each(self.pattern, self.values, work)
+        return np.ascontiguousarray(work.T)
 
     def add_solutions(self, block: np.ndarray, mix: np.ndarray, out: np.ndarray) -> None:
         """Add ``Σₖ mix[k, g] Aₖ⁻¹ block[:, g]`` to ``out[:, g]``, for each of the LANES columns g."""

@@ -30,10 +30,16 @@ AHEAD = 8
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = math.prod(shape)
-    raw = np.zeros(size + 8)
+    return _aligned(np.zeros(math.prod(shape) + 8), shape)
+
+
+def aligned_empty(*shape: int) -> np.ndarray:
+    return _aligned(np.empty(math.prod(shape) + 8), shape)
+
+
+def _aligned(raw: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     start = -raw.ctypes.data % 64 // 8
-    return raw[start : start + size].reshape(shape)
+    return raw[start : start + len(raw) - 8].reshape(shape)
 
 
 class _Vector(types.Type):

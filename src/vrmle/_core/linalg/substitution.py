@@ -96,3 +96,28 @@ def add_solutions(
                 for lane in range(GROUP):
                     total += mix[lane, g] * x[i, c, lane]
                 out[i, g] += total
+
+
+@kernel
+def solve_each(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite ``x`` (units, GROUP) with ``(LL')⁻¹x``, where each lane has a right-hand side of its own."""
+    first, row_start, rows, value_start, _, _ = pattern
+    for s in range(len(first) - 1):
+        left, width, top = first[s], first[s + 1] - first[s], row_start[s]
+        for i in range(row_start[s + 1] - top):
+            at, row, total = (value_start[s] + i * width) * GROUP, rows[top + i] * GROUP, fill_group(0.0)
+            for k in range(min(i, width)):
+                total = fma(load_group(values, at + k * GROUP), load_group(x, (left + k) * GROUP), total)
+            total = load_group(x, row) - total
+            store(x, row, total * load_group(values, at + i * GROUP) if i < width else total)
+    for s in range(len(first) - 2, -1, -1):
+        left, width, top = first[s], first[s + 1] - first[s], row_start[s]
+        for i in range(row_start[s + 1] - top - 1, -1, -1):
+            at, row = (value_start[s] + i * width) * GROUP, rows[top + i] * GROUP
+            solved = load_group(x, row)
+            if i < width:
+                solved = solved * load_group(values, at + i * GROUP)
+                store(x, row, solved)
+            for k in range(min(i, width)):
+                column = (left + k) * GROUP
+                store(x, column, load_group(x, column) - load_group(values, at + k * GROUP) * solved)

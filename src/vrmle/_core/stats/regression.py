@@ -14,7 +14,8 @@ class Regression:
         self.weights, observed = weights, weights > 0
         totals = np.bincount(group, weights)
         self.n_levels = len(totals)
-        per_weight = np.divide(1, totals, out=np.zeros(len(totals)), where=totals > 0)[group]
+        self._per_root_weight = np.divide(1, np.sqrt(totals), out=np.zeros(len(totals)), where=totals > 0)
+        per_weight = self._per_root_weight[group] ** 2
         centred = covariates.astype(np.float64)
         for column in centred.T:
             column -= np.bincount(group, weights * column)[group] * per_weight
@@ -30,6 +31,10 @@ class Regression:
         #: The levels, then the slopes.
         self.basis = Columns(np.vstack([np.sqrt(per_weight), self.slopes]), index, len(self.slopes), Groups(group))
         self._weighted_basis = self.basis.holding(self.basis.values * weights)
+
+    def level_means(self, coefficients: np.ndarray) -> np.ndarray:
+        """The weighted mean of y at each level, from the coefficients of :meth:`to_residuals`."""
+        return coefficients[: self.n_levels] * self._per_root_weight[:, None]
 
     def to_residuals(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Overwrite a block of y with ``W(y - ŷ)``. Returns the basis's coefficients, and the residual squares."""

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrmle._core.linalg.blocks import add_combination, as_block
+from vrmle._core.linalg.blocks import add_combination, as_block, split
+from vrmle._core.linalg.simd import LANES
 from vrmle._core.stats.pyramid import Pyramid
 from vrmle._core.stats.regression import Regression
+from vrmle._core.stats.strength import Strength
 from vrmle._core.stats.tails import cauchy_combination, log_tail
 
 #: The score moves a gene's mix towards "the same in every cell" by this many Poisson standard errors. A rare gene then
@@ -22,15 +24,17 @@ class Evidence:
     #: Its variance and third cumulant under random signs of the residuals.
     variance: np.ndarray
     third: np.ndarray
-    #: The statistic over its s.d. if the residuals' variances were in proportion to their weights.
-    z: np.ndarray
+    #: The residuals' mean square, for each gene.
+    dispersion: np.ndarray
+    #: How many vectors of the regression's basis were taken out of them.
+    n_fitted: int
 
 
 class ScoreTest:
     """Tests whether the residuals ``e = w(y - Xγ̂)`` of nearby units are alike.
 
     For counts y is the rate S/L and w the library size L, so e is linear in the counts and has mean zero
-    whenever expression follows depth. Pairs of a unit with itself are left out, so no variance model is needed.
+    whenever expression follows depth. Pairs of a unit with itself are left out, so the noise adds nothing.
 
     X has a ``level`` for each sample or island, the user's ``covariates``, the ``depth`` terms and, for counts,
     ``n_cells``/L, which lets a gene follow the number of cells instead of their depth. Without ``n_cells``, y is not
@@ -48,7 +52,9 @@ class ScoreTest:
         depth: np.ndarray,
         weights: np.ndarray,
         n_cells: np.ndarray | None,
+        strength: Strength | None = None,
     ) -> None:
+        self._strength = strength
         self._pyramid, self._weights, self._counts = pyramid, weights, n_cells is not None
         observed = weights > 0
         per_cell = np.zeros(len(weights)) if n_cells is None else observed * n_cells / np.where(observed, weights, 1)
@@ -71,37 +77,47 @@ class ScoreTest:
         self._used = variance[:, 0] > 0
         self._spread, self._skewness = (np.sqrt(variance[self._used]), third[self._used] / variance[self._used] ** 1.5)
 
+        # Fitting a vector v takes v'Kv times the noise off a statistic's mean, and v'v off the residuals' squares. Both
+        # are summed here over the first one, two, … vectors. The levels count as one, since no block spans two.
+        vectors = regression.basis.values * weights / np.sqrt(weights.mean())
+        shifts = [pyramid.moments(as_block(part.T))[0, self._used, : len(part)] for part in split(vectors, LANES)]
+        self._shift = np.cumsum(np.hstack(shifts), axis=1)
+        self._leverage = np.cumsum((vectors**2).mean(axis=1))
+
     def run(self, block: np.ndarray) -> dict[str, np.ndarray]:
         """Result columns for a block of y, which is overwritten. NaN where the covariates leave no residual."""
         coefficients, squares = self._regression.to_residuals(block)
         tested = squares > 1e-22 * (coefficients**2).sum(axis=0)
-        evidence = [self._evidence(block, tested)]
-        strength = evidence[0].z
+        evidence = [self._evidence(block, tested, len(self._leverage))]
+        scores, columns = evidence[0].statistic / self._spread / evidence[0].dispersion, {}
         if self._counts:
             slopes = coefficients[self._first_depth_term :]
             mean = np.where(tested, (self._to_mean[:, None] * coefficients).sum(axis=0), 1)
             statistic = evidence[0].statistic
             if len(slopes):
                 add_combination(block, self._depth_terms, slopes)  # these are now the residuals with no slopes
-                evidence.append(self._evidence(block, tested))
+                evidence.append(self._evidence(block, tested, len(self._leverage) - len(slopes)))
+            if self._strength is not None:
+                columns = self._strength.measure(block, self._regression.level_means(coefficients)).columns()
+            if len(slopes):
                 add_combination(block, self._depth_terms[:1], -self._slope_for_score(slopes[:1], mean))
                 statistic = self._pyramid.moments(block)[0, self._used]
             # The observed dispersion includes the signal and would saturate; Poisson's alone favours noisy genes.
             noise = np.sqrt(_dispersion(block, tested) * np.abs(mean) * self._weights.mean())
-            strength = statistic / self._spread / noise
+            scores = statistic / self._spread / noise
 
         log_p = np.max([self._log_pvalue(each) for each in evidence], axis=0)
-        columns = {
-            "score": strength.mean(axis=0),
+        columns |= {
+            "score": scores.mean(axis=0),
             "pval": np.exp(log_p),
             "neg_log10_pval": -log_p / np.log(10),
-            "spatial_scale": self._pyramid.scales[self._used][strength.argmax(axis=0)],
+            "spatial_scale": self._pyramid.scales[self._used][scores.argmax(axis=0)],
         }
         return {name: np.where(tested, values, np.nan) for name, values in columns.items()}
 
-    def _evidence(self, residuals: np.ndarray, tested: np.ndarray) -> Evidence:
+    def _evidence(self, residuals: np.ndarray, tested: np.ndarray, n_fitted: int) -> Evidence:
         statistic, variance, third = self._pyramid.moments(residuals)[:, self._used]
-        return Evidence(statistic, variance, third, statistic / self._spread / _dispersion(residuals, tested))
+        return Evidence(statistic, variance, third, _dispersion(residuals, tested), n_fitted)
 
     def _slope_for_score(self, slope: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """The score gives up only what a mix of "in proportion to library size" and "the same in every cell" explains.
@@ -114,14 +130,16 @@ class ScoreTest:
         return np.clip(np.clip(slope, low, high) + doubt, low, high)
 
     def _log_pvalue(self, evidence: Evidence) -> np.ndarray:
+        noise = evidence.dispersion / max(1 - self._leverage[evidence.n_fitted - 1], 1e-9)
+        excess = evidence.statistic + self._shift[:, [evidence.n_fitted - 1]] * noise
         variance = np.where(evidence.variance > 0, evidence.variance, np.inf)
         skewness = evidence.third / variance**1.5
         if self._used[0]:
             skewness[0] = self._skewness[0]
         # The sign-flip variance collapses when a rare gene's few counts have no neighbours, and the
         # proportional one when a few units are far noisier than the rest. Evidence must pass under both.
-        under_flips = log_tail(evidence.statistic / np.sqrt(variance), skewness)
-        return cauchy_combination(np.maximum(under_flips, log_tail(evidence.z, self._skewness)))
+        under_flips = log_tail(excess / np.sqrt(variance), skewness)
+        return cauchy_combination(np.maximum(under_flips, log_tail(excess / self._spread / noise, self._skewness)))
 
 
 def _dispersion(residuals: np.ndarray, tested: np.ndarray) -> np.ndarray:

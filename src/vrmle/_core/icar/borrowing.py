@@ -1,0 +1,144 @@
+"""What the other genes say about where a gene is. Arrays are in the graph's order.
+
+Genes share anatomy, so a few principal components of the panel predict much of each gene. They also share noise: a cell
+that happens to lie in a bin raises all its markers there. So the regression is fitted on components of each bin's
+*neighbours*, which have none of its cells, and only then applied to components that include the bin itself.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from vrmle._core.icar.graph import Graph
+from vrmle._core.linalg.blocks import split
+from vrmle._core.linalg.gather import gather
+from vrmle._core.linalg.simd import LANES
+from vrmle._core.mapper import Mapper
+
+_COMPONENTS = 24
+#: The components are made from at most this many of the most abundant genes, and this many values.
+_MOST_GENES, _MOST_VALUES = 1000, 100_000_000
+#: A bin's own weight, as a share of that of all its neighbours.
+_OWN_WEIGHT = 0.75
+#: Shares are shrunk to the gene's mean with this part of a typical neighbourhood's counts. Only thin bins feel it.
+_SHRINKAGE = 0.15
+_MOST_STEPS = 25
+
+
+@dataclass(frozen=True)
+class Prediction:
+    #: The log fold over the gene's level in each unit, and its variance.
+    log_fold: np.ndarray
+    variance: np.ndarray
+    #: The effective number of slopes. By chance each gains half a unit of log-likelihood.
+    parameters: float
+
+
+@dataclass(frozen=True)
+class _View:
+    """Weighted sums over each unit's surroundings."""
+
+    weights: sparse.csr_matrix
+    depth: np.ndarray
+
+    def shares(self, counts: np.ndarray, overall: np.ndarray, prior: float) -> np.ndarray:
+        return (self.weights @ counts + prior * overall) / (self.depth + prior)[:, None]
+
+
+class Panel:
+    """The components of the square-root shares of the candidate ``genes``, which are columns of ``matrix[rows]``."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        library: np.ndarray,
+        matrix: sparse.csr_matrix,
+        rows: np.ndarray,
+        totals: np.ndarray,
+        dispersion: np.ndarray,
+        mapper: Mapper,
+    ) -> None:
+        """``totals`` and ``dispersion`` cover every column. One with a total of zero is left out."""
+        self._graph, self._library = graph, library
+        own = sparse.identity(graph.n_units) * _OWN_WEIGHT * np.median(graph.degree[graph.degree > 0])
+        self._views = [_View(each, each @ library) for each in (graph.adjacency, (graph.adjacency + own).tocsr())]
+        self._prior = _SHRINKAGE * float(np.median(self._views[0].depth[self._views[0].depth > 0]))
+        self._piece_depth = np.maximum(graph.piece_sums(library), 1e-300)
+        count = min(_MOST_GENES, max(LANES, _MOST_VALUES // graph.n_units), int((totals > 1).sum()))
+        genes = np.sort(np.argsort(-totals, kind="stable")[:count])
+        self.n_components = min(_COMPONENTS, count // 2)
+        self._loadings = np.zeros((len(totals), self.n_components))
+        if not self.n_components:
+            return
+
+        def roots(block: np.ndarray, view: _View) -> np.ndarray:
+            counts = gather(matrix, rows, block)[:, : len(block)]
+            return np.sqrt(view.shares(counts, totals[block] / library.sum(), self._prior))
+
+        def weighted(block: np.ndarray) -> np.ndarray:
+            # The noise of a square-root share is the same for all genes, but for their dispersion.
+            centred = self._centred(roots(block, self._views[1])) / np.sqrt(dispersion[block])
+            return (centred * np.sqrt(library / library.sum())[:, None]).astype(np.float32)
+
+        blocks = split(genes, LANES)
+        values = np.hstack(mapper(weighted, blocks))
+        covariance = sum(part.T @ part for part in (p.astype(np.float64) for p in split(values, 8192)))
+        variances, vectors = linalg.eigh(covariance, subset_by_index=(count - self.n_components, count - 1))
+        # Weak components are scaled up only half way, so that one ridge penalty holds them back more.
+        scales = np.maximum(variances * variances[-1], 1e-12 * variances[-1] ** 2 + 1e-300) ** 0.25
+        self._loadings[genes] = vectors / scales / np.sqrt(dispersion[genes, None])
+        self._scores = [sum(roots(block, view) @ self._loadings[block] for block in blocks) for view in self._views]
+        # The counting noise in the components that include the unit: its covariance, and its scale in each unit.
+        self._noise = self._loadings.T * dispersion @ self._loadings
+        near = self._views[1]
+        self._noise_scale = near.weights.multiply(near.weights) @ library / (near.depth + self._prior) ** 2 / 4
+
+    def _centred(self, columns: np.ndarray) -> np.ndarray:
+        means = self._graph.piece_sums(self._library[:, None] * columns) / self._piece_depth[:, None]
+        return columns - (means if len(means) == 1 else means[self._graph.piece])
+
+    def components_without(self, gene: int, counts: np.ndarray) -> list[np.ndarray]:
+        """From the neighbours alone and with the unit itself, as if the gene had not been on the panel."""
+        found = []
+        for view, scores in zip(self._views, self._scores, strict=True):
+            share = view.shares(counts[:, None], counts.sum() / self._library.sum(), self._prior)
+            others = scores - np.sqrt(share) * self._loadings[gene]
+            found.append(self._centred(others / np.sqrt(np.maximum(1 - share, 1e-2))))
+        return found
+
+    def predict(self, gene: int, counts: np.ndarray, dispersion: float) -> Prediction:
+        around, with_own = self.components_without(gene, counts)
+        levels = self._graph.piece_sums(counts) / self._piece_depth
+        slopes, covariance, parameters = _ridge_poisson(
+            around, counts / dispersion, self._library * levels[self._graph.piece] / dispersion
+        )
+        fitted = around @ slopes
+        log_fold = np.clip(with_own @ slopes, fitted.min(), fitted.max())  # never beyond what was fitted
+        variance = (with_own @ covariance * with_own).sum(axis=1) + slopes @ self._noise @ slopes * self._noise_scale
+        return Prediction(log_fold, variance, parameters)
+
+
+def _ridge_poisson(
+    columns: np.ndarray, counts: np.ndarray, exposure: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The slopes, their covariance and their effective number. The penalty maximises the marginal likelihood.
+
+    The intercept is profiled out: the means are scaled to the counts' total at each step.
+    """
+    k, total = columns.shape[1], counts.sum()
+    slopes, penalty, linear = np.zeros(k), 10.0, np.zeros(len(counts))
+    for _ in range(_MOST_STEPS):
+        mean = exposure * np.exp(linear - linear.max())
+        mean *= total / mean.sum()
+        centre, scaled = mean @ columns / total, columns * np.sqrt(mean)[:, None]
+        covariance = np.linalg.inv(scaled.T @ scaled - total * np.outer(centre, centre) + penalty * np.eye(k))
+        step = covariance @ ((counts - mean) @ columns - penalty * slopes)
+        change = columns @ step
+        damping = max(1, np.abs(change).max() / 3)
+        slopes, linear = slopes + step / damping, linear + change / damping
+        parameters = k - penalty * np.trace(covariance)
+        before, penalty = penalty, float(np.clip(parameters / max(slopes @ slopes, 1e-12), 0.1, 1e6))
+        if mean @ change**2 < 0.5 and (abs(np.log(penalty / before)) < 0.2 or parameters < 0.5):
+            break
+    return slopes, covariance, float(parameters)

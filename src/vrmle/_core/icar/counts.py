@@ -1,0 +1,120 @@
+"""The ICAR prior with the noise that counts have. docs/smoothing.md has the method.
+
+A gene's count S in a unit has mean ``μ = E·exp(u)`` and variance φμ, where E is the exposure and u has the prior
+precision τR. Every gene has weights of its own, so the lanes of the factorisation hold genes. Arrays are (genes,
+units), in the graph's order.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vrmle._core.icar.graph import Graph
+from vrmle._core.linalg.cholesky import Cholesky
+from vrmle._core.linalg.simd import GROUP
+
+#: Each piece of the graph is given this many counts at the gene's overall rate, so that an empty one has a level.
+PRIOR_COUNTS = 0.5
+#: The restricted likelihood is multiplied by 1/τ to this power. The estimate then never says "no variation at all",
+#: which the data cannot show, and the intervals of rare genes stay honest.
+PRIOR_POWER = 1.0
+#: A fit ends when log τ, and u in units of its own standard deviation, move by less than this.
+TOLERANCE = 0.05
+_MOST_STEPS = 40
+_PRECISIONS = (np.log(1e-2), np.log(1e7))
+
+
+@dataclass(frozen=True)
+class CountFit:
+    #: The posterior mode of ``log(μ / exposure)``, and its variance.
+    log_rate: np.ndarray
+    variance: np.ndarray
+    #: τ, for each gene.
+    precision: np.ndarray
+    #: The Laplace approximation to the restricted log-likelihood, up to a constant that is the same for any exposure.
+    likelihood: np.ndarray
+    #: The same, and the log rate, if u is constant on each piece.
+    flat_likelihood: np.ndarray
+    flat_log_rate: np.ndarray
+    converged: np.ndarray
+
+
+class _Search:
+    """The state of a set of genes on their way to their modes and their τ."""
+
+    def __init__(self, graph: Graph, counts: np.ndarray, expected: np.ndarray, dispersion: np.ndarray) -> None:
+        self.graph, self.counts, self.expected = graph, counts / dispersion, expected / dispersion
+        around = _blurred(graph, self.counts), _blurred(graph, self.expected)
+        self.field = np.log((around[0] + 1) / (around[1] + 1))
+        self.variance = np.empty(counts.shape)
+        self.log_precision = np.clip(np.log(0.5 / (1e-3 + self.field.var(axis=1))), *_PRECISIONS)
+        self.likelihood, self.converged = np.empty(len(counts)), np.zeros(len(counts), dtype=bool)
+        #: The last step's log τ and the change that it asked for.
+        self._before = np.full((2, len(counts)), np.nan)
+
+    def step(self, genes: np.ndarray, tolerance: float) -> None:
+        """One Newton step in u and one step in τ, for GROUP genes, which may repeat."""
+        graph, counts, field = self.graph, self.counts[genes], self.field[genes]
+        log_precision, mean = self.log_precision[genes], self.expected[genes] * np.exp(field)
+        precision = np.exp(log_precision)
+        diagonal = np.ascontiguousarray(mean.T) + graph.degree[:, None] * precision
+        factor = Cholesky(graph.pattern, graph.adjacency, diagonal, precision)
+        move = factor.solve_each(mean * field + counts - mean) - field
+        field = field + np.clip(move, -3, 1.5)  # the exponential punishes a step that is too long
+        variance = np.ascontiguousarray(factor.inverse_diagonal())
+
+        # At the optimum the field's roughness equals its effective number of parameters (Fellner and Schall).
+        penalty = precision * (field * graph.laplacian(field.T).T).sum(axis=1)
+        parameters = np.maximum((variance * mean).sum(axis=1) - graph.n_pieces, 1e-9)
+        change = np.log(parameters / (penalty + 2 * PRIOR_POWER))
+        following = np.clip(log_precision + self._stretched(genes, change), *_PRECISIONS)
+
+        fit = (counts * field - self.expected[genes] * np.exp(field)).sum(axis=1)
+        rank = graph.n_units - graph.n_pieces
+        self.likelihood[genes] = fit - (penalty + factor.log_determinant() - rank * log_precision) / 2
+        settled = (move**2 / variance).max(axis=1) < (4 * tolerance) ** 2
+        self.converged[genes] = done = settled & (np.abs(following - log_precision) < tolerance)
+        self.field[genes], self.variance[genes] = field, variance
+        self.log_precision[genes] = np.where(done, log_precision, following)
+        self._before[:, genes] = log_precision, change
+
+    def _stretched(self, genes: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """The plain update crawls when the counts say little. The secant through the last two steps does not."""
+        moved, gained = self.log_precision[genes] - self._before[0, genes], self._before[1, genes] - change
+        with np.errstate(invalid="ignore", divide="ignore"):
+            stretch = np.where(moved * gained > 0, np.clip(moved / gained, 0.5, 30), 2)
+        return np.clip(stretch * change, -2, 2)
+
+
+def _blurred(graph: Graph, values: np.ndarray) -> np.ndarray:
+    return values + (graph.adjacency @ values.T).T / 2
+
+
+def fit_counts(
+    graph: Graph, counts: np.ndarray, exposure: np.ndarray, dispersion: np.ndarray, tolerance: float = TOLERANCE
+) -> CountFit:
+    """Every gene has some counts. Its result does not depend on the others."""
+    rate = counts.sum(axis=1, keepdims=True) / exposure.sum(axis=1, keepdims=True)
+    prior = PRIOR_COUNTS / graph.piece_size[graph.piece]
+    search = _Search(graph, counts + prior, exposure * rate + prior, dispersion[:, None])
+    for _ in range(_MOST_STEPS):
+        active = np.flatnonzero(~search.converged)
+        for start in range(0, len(active), GROUP):
+            search.step(np.resize(active[start : start + GROUP], GROUP), tolerance)
+
+    # What the exposure alone contributes to the likelihood, so that fits with different exposures can be compared.
+    offset = (search.counts * np.log(search.expected)).sum(axis=1)
+    totals, expected = graph.piece_sums(search.counts.T).T, graph.piece_sums(search.expected.T).T
+    levels = np.log(totals / expected)
+    flat = (totals * (levels - 1) - np.log(totals / graph.piece_size) / 2).sum(
+        axis=1
+    ) - graph.log_pseudo_determinant / 2
+    return CountFit(
+        log_rate=search.field + np.log(rate),
+        variance=search.variance,
+        precision=np.exp(search.log_precision),
+        likelihood=search.likelihood + offset,
+        flat_likelihood=flat + offset,
+        flat_log_rate=levels[:, graph.piece] + np.log(rate),
+        converged=search.converged,
+    )

@@ -1,0 +1,81 @@
+"""A block of genes' counts to their smoothed shares, with intervals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vrmle._core.icar.borrowing import Panel
+from vrmle._core.icar.counts import fit_counts
+from vrmle._core.icar.graph import Graph
+
+#: A pattern is drawn if it gains this much log-likelihood over a flat share: the 5% point, for a variance on its
+#: boundary.
+_EVIDENCE = 1.35
+#: The most weight that the borrowed fit gets. The two fits err differently, so some of each beats either.
+_MOST_BORROWED = 0.75
+_Z = 1.959964
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """Shares as (genes, units), and for each gene how they were made. NaN where there was nothing to fit."""
+
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    status: np.ndarray
+    precision: np.ndarray
+    borrowed: np.ndarray
+
+
+@dataclass(frozen=True)
+class Smoother:
+    graph: Graph
+    library: np.ndarray
+    panel: Panel | None
+
+    def smooth(self, counts: np.ndarray, genes: np.ndarray, dispersion: np.ndarray) -> Smoothed:
+        """``counts`` is (genes, units) in the graph's order, and ``genes`` are their columns in the panel."""
+        counts = counts * (self.library > 0)
+        maps, numbers = np.full((3, *counts.shape), np.nan), np.full((2, len(counts)), np.nan)
+        status = np.full(len(counts), "constant", dtype=object)
+        if (used := counts.sum(axis=1) > 1).any():
+            with np.errstate(over="ignore", invalid="ignore"):
+                fit = self._smooth(counts[used], genes[used], dispersion[used])
+            maps[:, used], numbers[:, used] = (fit.mean, fit.low, fit.high), (fit.precision, fit.borrowed)
+            status[used] = fit.status
+        failed = used & ~np.isfinite(maps).all(axis=(0, 2))
+        maps[:, failed], status[failed] = np.nan, "failed"
+        return Smoothed(maps[0], maps[1], maps[2], status, numbers[0], numbers[1])
+
+    def _smooth(self, counts: np.ndarray, genes: np.ndarray, dispersion: np.ndarray) -> Smoothed:
+        alone = fit_counts(self.graph, counts, np.broadcast_to(self.library, counts.shape), dispersion)
+        centre, variance, converged = alone.log_rate, alone.variance, alone.converged
+        best, weight = alone.likelihood, np.zeros(len(counts))
+        if self.panel is not None and self.panel.n_components:
+            guesses = [self.panel.predict(*each) for each in zip(genes, counts, dispersion, strict=True)]
+            log_fold = np.array([guess.log_fold for guess in guesses])
+            helped = fit_counts(self.graph, counts, self.library * np.exp(log_fold), dispersion)
+            # The other genes get a say only as far as they explain more than they would by chance.
+            likelihood = helped.likelihood - np.array([guess.parameters for guess in guesses]) - _EVIDENCE
+            gain = np.nan_to_num(likelihood - np.maximum(best, alone.flat_likelihood))
+            weight = _MOST_BORROWED * -np.expm1(-np.maximum(gain, 0) / 2)
+            for g in np.flatnonzero(weight):
+                other, w = log_fold[g] + helped.log_rate[g], weight[g]
+                spread = w * (helped.variance[g] + guesses[g].variance) + w * (1 - w) * (other - centre[g]) ** 2
+                centre[g], variance[g] = w * other + (1 - w) * centre[g], spread + (1 - w) * variance[g]
+                best[g], converged[g] = likelihood[g], converged[g] and helped.converged[g]
+            # Averaging logarithms loses a little of the total.
+            centre += np.log(counts.sum(axis=1) / (np.exp(centre) @ self.library))[:, None]
+
+        # A flat map keeps the interval of the fit: a weak pattern may be there unseen.
+        flat = best < alone.flat_likelihood + _EVIDENCE
+        mean, reach = np.where(flat[:, None], alone.flat_log_rate, centre), _Z * np.sqrt(variance)
+        low, high = np.minimum(centre - reach, mean), np.maximum(np.minimum(centre + reach, self._ceiling(mean)), mean)
+        status = np.select([~converged, flat], ["not_converged", "flat"], "ok").astype(object)
+        return Smoothed(np.exp(mean), np.exp(low), np.exp(high), status, alone.precision, np.where(flat, 0, weight))
+
+    @staticmethod
+    def _ceiling(mean: np.ndarray) -> np.ndarray:
+        """A share is at most one, unless the library is in a scale of the user's own."""
+        return np.where(mean.max(axis=1, keepdims=True) <= 0, 0.0, np.inf)

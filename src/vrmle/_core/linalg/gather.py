@@ -1,0 +1,65 @@
+"""Columns of a sparse matrix of genes, whose indices are sorted."""
+
+import numpy as np
+from scipy import sparse
+
+from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.simd import AHEAD, LANES, aligned_zeros, prefetch_entries
+
+
+def gather(matrix: sparse.csr_matrix, rows: np.ndarray, genes: np.ndarray) -> np.ndarray:
+    """``matrix[rows][:, genes]`` for up to LANES genes, as a dense block padded with zeros."""
+    first = int(genes.min())
+    lane_of = np.full(int(genes.max()) - first + 1, -1)
+    lane_of[genes - first] = np.arange(len(genes))
+    block = aligned_zeros(len(rows), LANES)
+    _gather(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1], rows, first, lane_of, block)
+    return block
+
+
+@kernel
+def _gather(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    n_genes: int,
+    rows: np.ndarray,
+    first: int,
+    lane_of: np.ndarray,
+    block: np.ndarray,
+) -> None:
+    for i in range(len(rows)):
+        later = rows[min(i + AHEAD, len(rows) - 1)]
+        guess = indptr[later] + np.int64((indptr[later + 1] - indptr[later]) * (first / n_genes))
+        prefetch_entries(indices, data, guess - 8)
+        p, stop = np.int64(indptr[rows[i]]), np.int64(indptr[rows[i] + 1])
+        span = stop - p
+        while span > 0:  # the first entry at or after column `first`
+            half = span >> 1
+            p += (span - half) * (indices[np.uintp(p + half)] < first)
+            span = half
+        while p < stop and indices[p] - first < len(lane_of):
+            lane = lane_of[indices[p] - first]
+            if lane >= 0:
+                block[i, lane] = data[p]
+            p += 1
+
+
+@kernel
+def _seek(indptr: np.ndarray, indices: np.ndarray, column: int, places: np.ndarray) -> None:
+    for row in range(len(places)):
+        places[row] = indptr[row] + np.searchsorted(indices[indptr[row] : indptr[row + 1]], column)
+
+
+def take_columns(matrix: sparse.csr_matrix, genes: np.ndarray) -> sparse.csr_matrix:
+    """``matrix[:, genes]`` for sorted indices and genes. scipy would read the whole matrix for every task."""
+    first, end = int(genes[0]), int(genes[-1]) + 1
+    starts, stops = np.empty((2, matrix.shape[0]), np.int64)
+    _seek(matrix.indptr, matrix.indices, first, starts)
+    _seek(matrix.indptr, matrix.indices, end, stops)
+    indptr = np.concatenate([[0], np.cumsum(stops - starts)])
+    entries = np.repeat(starts - indptr[:-1], stops - starts) + np.arange(indptr[-1])
+    span = sparse.csr_matrix(
+        (matrix.data[entries], matrix.indices[entries] - first, indptr), (len(starts), end - first)
+    )
+    return span if end - first == len(genes) else span[:, genes - first].sorted_indices()

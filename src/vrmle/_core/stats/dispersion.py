@@ -1,0 +1,89 @@
+"""φ: how much more a gene's counts vary than Poisson's, apart from its pattern. It is at least one."""
+
+import numpy as np
+from scipy import sparse
+
+from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.margins import margins
+
+
+def squares_over_depth(matrix: sparse.csr_matrix, depth: np.ndarray) -> np.ndarray:
+    """``Σ count² / depth`` over the rows, for each gene."""
+    out, weights = np.zeros(matrix.shape[1]), np.divide(1.0, depth, out=np.zeros(len(depth)), where=depth > 0)
+    _add_squares(matrix.indptr, matrix.indices, matrix.data, weights, out)
+    return out
+
+
+@kernel
+def _add_squares(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    for row in range(len(weights)):
+        for p in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
+            out[np.uintp(indices[p])] += weights[row] * data[p] * data[p]
+
+
+def within_bins(
+    cell_squares: np.ndarray, sums: sparse.csr_matrix, library: np.ndarray, n_cells: np.ndarray
+) -> np.ndarray:
+    """From how cells differ from their own bin's share p. ``n_cells`` counts those with any depth.
+
+    ``Σ (count - depth·p)² / depth`` over a bin's cells has the mean ``φ p (n_cells - 1)``.
+    """
+    spare = np.divide(n_cells - 1, library, out=np.zeros(len(library)), where=library > 0)
+    expected = margins(sums, spare, np.ones(sums.shape[1]))[1][0]
+    return _ratio(cell_squares - squares_over_depth(sums, library), expected)
+
+
+def _ratio(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    return np.maximum(np.divide(observed, expected, out=np.ones(len(expected)), where=expected > 0), 1)
+
+
+class BetweenNeighbours:
+    """For spots, and bins that do not know their cells: from how units differ from those around them.
+
+    The pattern adds to that difference, and more so at two steps than at one. So it is extrapolated to no distance.
+    """
+
+    def __init__(self, graph: sparse.csr_matrix, xy: np.ndarray, library: np.ndarray) -> None:
+        self._library = library
+        first = graph.sign()
+        if first.nnz > 16 * len(xy):  # two steps on so dense a graph are too many pairs
+            first = sparse.csr_matrix(first.multiply(_shortest(first, xy)))
+        second = (first @ first).sign()
+        second = second - second.multiply(first)
+        self._rings = [_Ring(sparse.triu(pairs, 1, format="coo"), xy, library) for pairs in (first, second)]
+
+    def dispersion(self, counts: np.ndarray) -> np.ndarray:
+        """``counts`` is (units, genes)."""
+        rates = np.divide(counts, self._library[:, None], out=np.zeros(counts.shape), where=self._library[:, None] > 0)
+        near, far = self._rings
+        one_step, two_steps = near.dispersion(rates), far.dispersion(rates)
+        if not far.distance > 1.1 * near.distance:
+            return one_step
+        slope = np.maximum(two_steps - one_step, 0) / (far.distance - near.distance)
+        return np.maximum(one_step - slope * near.distance, 1)
+
+
+def _shortest(graph: sparse.csr_matrix, xy: np.ndarray) -> sparse.coo_matrix:
+    """A mask of the shortest edges, about eight for each unit."""
+    edges = graph.tocoo()
+    lengths = np.hypot(*(xy[edges.row] - xy[edges.col]).T)
+    keep = lengths <= np.quantile(lengths, 8 * len(xy) / edges.nnz)
+    return sparse.coo_matrix((np.ones(keep.sum()), (edges.row[keep], edges.col[keep])), graph.shape)
+
+
+class _Ring:
+    """Pairs of units. ``(r₁ - r₂)² L₁L₂ / (L₁ + L₂)`` has the mean φp if both rates r have the share p."""
+
+    def __init__(self, pairs: sparse.coo_matrix, xy: np.ndarray, library: np.ndarray) -> None:
+        keep = (library[pairs.row] > 0) & (library[pairs.col] > 0)
+        i, j, n = pairs.row[keep], pairs.col[keep], len(library)
+        self.distance = float(np.median(np.hypot(*(xy[i] - xy[j]).T))) if len(i) else np.nan
+        both = library[i] + library[j]
+        links = sparse.csr_matrix((library[i] * library[j] / both, (i, j)), (n, n))
+        self._laplacian = sparse.diags((links + links.T) @ np.ones(n)) - links - links.T
+        self._to_shares = library * (np.bincount(i, 1 / both, n) + np.bincount(j, 1 / both, n))
+
+    def dispersion(self, rates: np.ndarray) -> np.ndarray:
+        return _ratio((rates * (self._laplacian @ rates)).sum(axis=0), (self._to_shares[:, None] * rates).sum(axis=0))

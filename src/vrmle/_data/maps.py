@@ -1,0 +1,50 @@
+"""Store and read smoothed maps."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from vrmle._data import derived, entries, keys
+from vrmle._data.provenance import Sources
+from vrmle._data.update import Update
+
+
+def record_maps(
+    update: Update,
+    key: str,
+    sources: Sources,
+    settings: dict[str, Any],
+    table: pd.DataFrame,
+    values: np.ndarray,
+    in_layers: bool,
+) -> None:
+    """``values`` is (parts, genes, units). Maps that were made in the same way are kept, and others are dropped."""
+    bins, entry_key = sources.adata, keys.prefixed(key, "smooth")
+    old = entries.read_entry(bins, entry_key)
+    if old and derived.can_extend(old, sources, settings):
+        table = pd.concat([old["results"].drop(index=table.index, errors="ignore"), table])
+    elif old:
+        parts = keys.SMOOTH_PARTS.values()
+        columns = (keys.surface_column(key, gene, part) for gene in old["results"].index for part in parts)
+        update.obs |= {name: None for name in columns if name in bins.obs}
+        update.layers |= {keys.prefixed(key, part): None for part in parts}
+    derived.store(update, entry_key, sources, settings, results=table)
+    for part, maps in zip(keys.SMOOTH_PARTS.values(), values, strict=True):
+        if in_layers:
+            update.layers[keys.prefixed(key, part)] = maps.T
+        else:
+            genes = table.index[-len(maps) :]
+            update.obs |= {keys.surface_column(key, gene, part): row for gene, row in zip(genes, maps, strict=True)}
+
+
+def read_maps(bins: AnnData, key: str, entry: dict[str, Any], gene: str) -> np.ndarray | None:
+    """A gene's (parts, units), if this entry stored them."""
+    if not entry or gene not in entry["results"].index:
+        return None
+    layers = [keys.prefixed(key, part) for part in keys.SMOOTH_PARTS.values()]
+    if all(name in bins.layers for name in layers):
+        return np.array([np.asarray(bins.layers[name][:, bins.var_names.get_loc(gene)]) for name in layers])
+    columns = [keys.surface_column(key, gene, part) for part in keys.SMOOTH_PARTS.values()]
+    return np.array([np.asarray(bins.obs[name]) for name in columns]) if set(columns) <= set(bins.obs) else None

@@ -1,0 +1,115 @@
+"""Smooth genes in blocks, on threads or on Dask."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from vrmle._core.icar.borrowing import Panel
+from vrmle._core.icar.smoother import Smoother
+from vrmle._core.linalg.blocks import split
+from vrmle._core.linalg.gather import gather, take_columns
+from vrmle._core.linalg.margins import column_sums
+from vrmle._core.linalg.simd import GROUP, LANES
+from vrmle._core.mapper import Mapper
+from vrmle._core.stats.dispersion import BetweenNeighbours
+from vrmle._data.dispersion import stored_dispersion
+from vrmle._data.features import is_gene
+from vrmle._run.dask import memory_limits, spread
+from vrmle._run.problem import Problem
+from vrmle._run.threads import progress, threads
+
+#: Maps are in counts for this many transcripts.
+SCALE = 10_000
+#: The values of a block of genes, of which a thread holds about twenty arrays.
+_BLOCK_VALUES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Maps:
+    #: The mean, and the low and high ends of its interval: (3, genes, units), in the order of the bins.
+    values: np.ndarray
+    table: pd.DataFrame
+
+
+def neighbour_dispersion(problem: Problem) -> BetweenNeighbours:
+    return BetweenNeighbours(problem.neighbours.touching, problem.layout.local, problem.library)
+
+
+def dispersions(problem: Problem, wanted: np.ndarray, mapper: Mapper) -> np.ndarray:
+    """For every gene: from its cells if that is known, or else, if it is ``wanted``, from neighbouring units."""
+    known = stored_dispersion(problem.sources)
+    blocks = split(np.flatnonzero(wanted & ~(known >= 1)), LANES)
+    if blocks:
+        between = neighbour_dispersion(problem)
+        found = mapper(
+            lambda genes: between.dispersion(gather(problem.matrix, problem.rows, genes))[: len(genes)], blocks
+        )
+        known[np.concatenate(blocks)] = np.concatenate(found)
+    return np.where(known >= 1, known, 1)
+
+
+def smooth_genes(problem: Problem, genes: np.ndarray, borrow: bool, n_jobs: int | None, client: Any = None) -> Maps:
+    graph, matrix = problem.graph, problem.matrix
+    values, tables = np.empty((3, len(genes), graph.n_units), np.float32), {}
+    by_column = np.argsort(genes, kind="stable")
+    size = GROUP * int(np.clip(_BLOCK_VALUES // graph.n_units // GROUP, 1, LANES // GROUP // 2))
+    with threads(n_jobs) as mapper, progress(len(genes), "Smoothing") as bar:
+        dispersion = dispersions(problem, borrow | np.isin(np.arange(matrix.shape[1]), genes), mapper)
+        library, panel = problem.library[graph.order], None
+        if borrow:
+            totals = column_sums(matrix)[0] * is_gene(problem.sources.adata)
+            panel = Panel(graph, library, matrix, problem.rows[graph.order], totals, dispersion, mapper)
+        smoother = Smoother(graph, library, panel)
+
+        def keep(places: np.ndarray, maps: Maps) -> None:
+            values[:, places], tables[places[0]] = maps.values, maps.table.set_axis(places)
+            bar.update(len(places))
+
+        if client is None:
+
+            def run(places: np.ndarray) -> None:
+                chosen = genes[places]
+                keep(places, _smooth_block(smoother, matrix, chosen, chosen, dispersion[chosen]))
+
+            mapper(run, split(by_column, size))
+        else:
+            _on_cluster(client, smoother, matrix, genes, split(by_column, size), dispersion, keep)
+    return Maps(values, pd.concat(tables.values()).sort_index())
+
+
+def _smooth_block(
+    smoother: Smoother, matrix: sparse.csr_matrix, columns: np.ndarray, genes: np.ndarray, dispersion: np.ndarray
+) -> Maps:
+    """The ``columns`` of ``matrix`` hold the panel's ``genes``."""
+    counts = np.ascontiguousarray(gather(matrix, smoother.graph.order, columns)[:, : len(columns)].T)
+    found = smoother.smooth(counts, genes, dispersion)
+    values = (SCALE * np.array([found.mean, found.low, found.high])).astype(np.float32)
+    table = {"status": found.status, "precision": found.precision, "dispersion": dispersion, "borrowed": found.borrowed}
+    return Maps(values.take(smoother.graph.position, axis=2), pd.DataFrame(table))
+
+
+def _task(smoother: Smoother, columns: sparse.csr_matrix, genes: np.ndarray, dispersion: np.ndarray, *_: Any) -> Maps:
+    return _smooth_block(smoother, columns, np.arange(len(genes)), genes, dispersion)
+
+
+def _on_cluster(
+    client: Any,
+    smoother: Smoother,
+    matrix: sparse.csr_matrix,
+    genes: np.ndarray,
+    chunks: list[np.ndarray],
+    dispersion: np.ndarray,
+    keep: Callable[[np.ndarray, Maps], None],
+) -> None:
+    def arguments(places: np.ndarray) -> tuple[Any, ...]:
+        return take_columns(matrix, genes[places]), genes[places], dispersion[genes[places]]
+
+    memory_limits(client)  # says so if there is no worker
+    with closing(spread(client, smoother, _task, chunks, arguments, n_jobs=1)) as done:
+        for number, maps in done:
+            keep(chunks[number], maps)

@@ -1,0 +1,43 @@
+"""One gene's smoothed map."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from vrmle._data import keys
+from vrmle._data.library import stored_library
+from vrmle._data.provenance import Sources
+from vrmle._run.lookup import counts_settings, layout_of, maps_of
+
+
+def smooth(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFrame:
+    """A gene's smoothed share in each bin. If it has not been stored, it is worked out on demand.
+
+    Parameters
+    ----------
+    bins
+        Bins, or spots with coordinates.
+    gene
+        Its name.
+    key
+        The ``key_added`` of :func:`vrmle.tl.smooth`.
+
+    Returns
+    -------
+    By bin: ``mean``, and its 95% interval from ``low`` to ``high``, in counts per 10,000 transcripts; and ``fold``,
+    the mean over the average of the bin's own section. Nothing is written.
+
+    Examples
+    --------
+    >>> bins = vr.pp.bin_cells(vr.datasets.toy_xenium(), bin_size=50)
+    >>> bool(vr.get.smooth(bins, "Hotspot1")["fold"].max() > 3)
+    True
+    """
+    values = maps_of(bins, [gene], key)[gene].astype(np.float64)
+    table = pd.DataFrame(dict(zip(keys.SMOOTH_PARTS, values, strict=True)), index=bins.obs_names.copy())
+    sample, library = layout_of(bins, key).sample, stored_library(bins)
+    if library is None:
+        library = Sources(bins, None, counts_settings(bins, key)["layer"]).totals
+    weights = library + 1e-9  # a section with no counts still has an average
+    average = np.bincount(sample, weights * values[0]) / np.bincount(sample, weights)
+    return table.assign(fold=values[0] / average[sample])

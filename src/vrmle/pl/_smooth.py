@@ -1,0 +1,79 @@
+"""Smoothed maps."""
+
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from vrmle._data import keys
+from vrmle._data.fields import Genes, gene_names
+from vrmle._run.lookup import layout_of, maps_of
+from vrmle.pl._axes import Save, finish
+from vrmle.pl._colours import scale
+from vrmle.pl._columns import column_map, genes_among
+from vrmle.pl._maps import Map, Tissue
+
+_TITLES = {"mean": "", "low": ": lower limit", "high": ": upper limit"}
+
+
+def smooth(
+    bins: AnnData,
+    genes: Genes,
+    *,
+    component: str = "mean",
+    key: str = "vrmle",
+    ncols: int = 4,
+    cmap: Any = None,
+    vmax: float | None = None,
+    unit: str | None = None,
+    alpha: float | None = None,
+    min_counts: float | None = None,
+    ax: Any = None,
+    show: bool | None = None,
+    save: Save = None,
+) -> Any:
+    """Smoothed maps in counts per 10,000 transcripts, a panel for each gene and sample. A gene's samples share a scale.
+
+    Parameters
+    ----------
+    bins, key
+        As in :func:`vrmle.get.smooth`.
+    genes
+        The genes to draw, by name or mask, or columns of obs.
+    component
+        ``"mean"``, or ``"low"`` or ``"high"`` for an end of the 95% interval.
+    ncols, cmap, vmax, unit, alpha, min_counts, ax, show, save
+        As in :func:`surface`.
+
+    Returns
+    -------
+    The Axes, or for several panels a flat array of them. Nothing is written to ``bins``.
+
+    Examples
+    --------
+    >>> bins = vr.pp.bin_cells(vr.datasets.toy_xenium(), bin_size=50)
+    >>> len(vr.pl.smooth(bins, ["Domain1", "Hotspot1", "cell_type"]))
+    3
+    """
+    if component not in _TITLES:
+        raise ValueError(f"Unknown component {component!r}. Choose one of {', '.join(_TITLES)}.")
+    names = gene_names(bins, genes)
+    wanted = genes_among(bins, names)
+    found = maps_of(bins, wanted, key) if wanted else {}
+    tissue = Tissue(bins, layout_of(bins, key), unit, alpha, min_counts)
+    maps = [
+        gene_map(tissue, name + _TITLES[component], found[name][list(keys.SMOOTH_PARTS).index(component)], cmap, vmax)
+        if name in found
+        else column_map(bins, tissue, name, cmap, vmax)
+        for name in names
+    ]
+    return finish(tissue.draw_all(maps, ncols, ax), "smooth", show, save)
+
+
+def gene_map(tissue: Tissue, title: str, values: np.ndarray, cmap: Any, vmax: float | None) -> Map:
+    shown = tissue.shown(values)
+    if not np.isfinite(shown).any():
+        title, values = f"{title} (too few counts)", np.zeros(len(values))
+    elif vmax is None:  # a nearly flat gene must not look as if it were high everywhere
+        vmax = float(max(np.nanquantile(shown, 0.995), 2 * np.nanmean(shown)))
+    return Map(title, values, scale(shown, "Counts per 10,000", False, cmap or "magma", vmax))
