@@ -12,7 +12,7 @@ import pandas as pd
 
 import vrmle as vr
 
-logging.getLogger("vrmle").setLevel(logging.WARNING)
+logging.getLogger("vrmle").setLevel(logging.ERROR)
 
 
 def cells_to_table(cells: ad.AnnData, bin_size: float = 50) -> pd.DataFrame:

@@ -1,9 +1,12 @@
 """The package's logger. Choices made on the user's behalf are shown by default, as in scanpy."""
 
+import inspect
 import logging
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class _Fallback(logging.Handler):
@@ -32,3 +35,27 @@ def quiet() -> Iterator[None]:
         yield
     finally:
         logger.removeFilter(important)
+
+
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
+
+
+def warn(message: str) -> None:
+    """Warn, in the name of the user's own line, of something that may make a result wrong."""
+    if (noted := _noted.get()) is not None and message not in noted:
+        noted.append(message)
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("vrmle."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Collect the warnings given inside, so that they can be stored with the result and shown in its report."""
+    noted: list[str] = []
+    token = _noted.set(noted)
+    try:
+        yield noted
+    finally:
+        _noted.reset(token)

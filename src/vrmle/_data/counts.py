@@ -1,12 +1,12 @@
 """Tell counts, whole or fractional, from values that have been transformed."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from vrmle._core.log import warn
 from vrmle._data.matrix import first_rows
 
 _SAMPLE = 200  # rows or columns examined
@@ -26,10 +26,9 @@ def check_counts(tile: sparse.csr_matrix, adata: AnnData, layer: str | None, rem
     if found:
         raise ValueError(f"Expected raw counts, but found {found}. {where_counts_are(adata, layer)}, {remedy}.")
     if advise and (doubt := _doubt(tile, whole)):
-        warnings.warn(
+        warn(
             f"These values may be transformed, and not raw counts: {doubt}. Flat genes would then be called spatial. "
-            f"{where_counts_are(adata, layer)}, {remedy}.",
-            stacklevel=4,
+            f"{where_counts_are(adata, layer)}, {remedy}."
         )
     return whole
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._core.log import logger
+from vrmle._core.log import logger, warn
 from vrmle._data import entries, keys
 from vrmle._data.fields import check_anndata
 from vrmle._data.layout import read_layout
@@ -38,7 +38,7 @@ def set_aside(update: Update, key: str, entry: dict[str, Any], changed: list[str
         f"They are now in uns[{keys.replaced(key)!r}]."
     )
     if loud:
-        warnings.warn(f"{message} Pass key_added= to keep both.", stacklevel=5)
+        warn(f"{message} Pass key_added= to keep both.")
     else:
         logger.info(message)
 
@@ -48,7 +48,8 @@ def store(update: Update, key: str, sources: Sources, settings: dict[str, Any], 
     old = entries.read_entry(sources.adata, key)
     if old and not can_extend(old, sources, settings):
         set_aside(update, key, old, differences(old.get("settings", {}), settings) or ["expression values"], loud=False)
-    update.uns[key] = contents | {"settings": settings, "stamp": sources.stamp()}
+    labels = [settings[name] for name in ("groupby", "condition", "subject") if settings.get(name) in sources.adata.obs]
+    update.uns[key] = contents | {"settings": settings, "stamp": sources.stamp(labels=labels)}
 
 
 def can_extend(entry: dict[str, Any], sources: Sources, settings: dict[str, Any]) -> bool:
@@ -87,12 +88,6 @@ def enforce(
 ) -> None:
     verdict = sources_of(adata, entry).judge(kind, entry.get("stamp"), genes)
     verdict.enforce(f"the results in uns[{key!r}] were made,", f"They describe the data as it was. Run {step} again.")
-
-
-def is_current(adata: AnnData, key: str) -> bool:
-    """Whether there is an entry that a later step can stand on."""
-    entry = entries.read_entry(adata, key)
-    return bool(entry) and sources_of(adata, entry).judge("earlier step", entry.get("stamp")).usable
 
 
 def still_present(adata: AnnData, entry: dict[str, Any], genes: pd.Index | pd.Series) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Build the design matrix from the stored choice of covariates."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from vrmle._core.geometry.layout import Layout, describe_extent
 from vrmle._core.icar.model import MIN_DF, TooFewUnitsError
 from vrmle._core.linalg.columns import Columns, Groups, independent
 from vrmle._core.linalg.design import independent_columns
-from vrmle._core.log import logger
+from vrmle._core.log import logger, warn
 from vrmle._data import entries, keys
 from vrmle._data.annotations import MAX_LABELS, are_numbered_labels, is_numeric, is_whole
 from vrmle._data.fields import as_names, column, in_memory, read_depth, read_labels, suggest
@@ -63,11 +62,10 @@ def choose_recipe(
     stored, chosen_by = setup.get("design", {}), setup.get("chosen_by", {})
     for name, other in chosen_by.items():
         if name not in given and other != key and stored.get(name):
-            warnings.warn(
+            warn(
                 f"{name}={stored[name]!r} was passed to the run under key {other!r}, and is still in force here. To "
                 "turn it off, run vrmle.pp.covariates(bins). To keep it without this warning, pass it to that "
-                "function.",
-                stacklevel=3,
+                "function."
             )
     update.setup["chosen_by"] = chosen_by | dict.fromkeys(given, key)
     return stored | given
@@ -98,7 +96,7 @@ def build_design(
     design = _assemble(layout, recipe, depth, asked, n_cells, library)
     dropped = [name for name, _ in asked if name not in design.names]
     if dropped and (warn_again or dropped != entries.read_setup(bins).get("dropped")):
-        warnings.warn(f"Dropped redundant covariates {dropped}: they are collinear with the others.", stacklevel=3)
+        warn(f"Dropped redundant covariates {dropped}: they are collinear with the others.")
     if len(set(design.names)) < len(design.names):
         raise ValueError(f"Two covariates share a name in {design.names}. Rename the obs column that you passed.")
     update.obsm[keys.DESIGN] = _to_inspect(design, obs.index)
@@ -156,10 +154,9 @@ def _extra(bins: AnnData, obs: pd.DataFrame, name: str) -> Named:
     _check_complete(name, ~np.isfinite(numbers))
     numbered = keys.composition_key(name) in bins.obsm or are_numbered_labels(name, values)
     if numbered and _LABEL_NAME.search(name) and len(np.unique(numbers)) > 2:
-        warnings.warn(
+        warn(
             f"extra={name!r} is fitted as a slope on its numbers, but they look like labels. Pass "
-            f"composition={name!r}, or make the column categorical.",
-            stacklevel=5,
+            f"composition={name!r}, or make the column categorical."
         )
     return [(name, numbers)]
 
@@ -198,10 +195,9 @@ def _as_shares(name: str, table: pd.DataFrame) -> pd.DataFrame:
     """A gene's share of the library is linear in the types' shares, and not in their numbers of cells."""
     totals = table.to_numpy(np.float64).sum(axis=1)
     if (table.to_numpy(np.float64) < -1e-6).any():
-        warnings.warn(
+        warn(
             f"composition={name!r} has negative values, so they are not proportions. They are used as plain "
-            "covariates, which may not account for the cell types. Pass each type's share.",
-            stacklevel=6,
+            "covariates, which may not account for the cell types. Pass each type's share."
         )
     elif totals.max() > 1.05 and table.shape[1] > 1:
         logger.info(f"The rows of composition={name!r} sum to more than one: dividing each by its sum.")

@@ -2,13 +2,14 @@
 
 import difflib
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+
+from vrmle._core.log import warn
 
 _AXES = {"x": "x", "col": "x", "column": "x", "y": "y", "row": "y", "z": "z"}
 
@@ -73,10 +74,9 @@ def read_coordinates(adata: AnnData, spatial_key: str) -> np.ndarray:
     if xy.ndim != 2 or xy.shape[1] not in (2, 3):
         raise ValueError(f"obsm[{spatial_key!r}] has shape {xy.shape}. It needs two columns, x and y.")
     if xy.shape[1] == 3:
-        warnings.warn(
+        warn(
             f"obsm[{spatial_key!r}] has three columns; the third (z) is ignored. If it separates sections, "
-            "put them in an obs column and pass library_key=.",
-            stacklevel=2,
+            "put them in an obs column and pass library_key=."
         )
     missing = int((~np.isfinite(xy[:, :2])).any(axis=1).sum())
     if missing:
@@ -93,6 +93,14 @@ def read_labels(values: pd.Series) -> tuple[np.ndarray, list[str]]:
         values = values.astype(str).where(values.notna())
     codes, names = pd.factorize(values, sort=True)
     return codes, [str(name) for name in names]
+
+
+def find_label(label: Any, names: list[str], argument: str) -> int:
+    """Its place among ``names``. A number may be given as a number or as text."""
+    for spelling in (str(label), f"{label}.0", str(label).removesuffix(".0")):
+        if spelling in names:
+            return names.index(spelling)
+    raise KeyError(f"{argument}={label!r} is not among the labels. {suggest(label, names)}")
 
 
 def read_samples(obs: pd.DataFrame, library_key: str | None) -> tuple[np.ndarray, list[str]]:

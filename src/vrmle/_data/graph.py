@@ -1,6 +1,5 @@
 """Build the neighbourhood graph, or read the one that is stored."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from vrmle._core.geometry.edges import delaunay_edges, island_links, knn_edges, lattice_edges
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.symbolic import most_work
-from vrmle._core.log import logger
+from vrmle._core.log import logger, warn
 from vrmle._data import entries, keys
 from vrmle._data.matrix import load_csr
 from vrmle._data.provenance import Sources
@@ -144,14 +143,14 @@ def _check_near(graph: sparse.csr_matrix, layout: Layout, advise: bool) -> None:
     else:
         return
     if advise:
-        warnings.warn(f"{found}. The fit would be misleading. {remedy}", stacklevel=5)
+        warn(f"{found}. The fit would be misleading. {remedy}")
 
 
 def _usable(graph: sparse.csr_matrix, layout: Layout) -> sparse.csr_matrix:
     """A user's graph as the model needs it. What is stored stays as it is."""
     between_samples = layout.sample[graph.indices] != np.repeat(layout.sample, np.diff(graph.indptr))
     if graph.data[between_samples].any():
-        warnings.warn(f"obsp[{keys.GRAPH!r}] has edges between samples, which are ignored.", stacklevel=2)
+        warn(f"obsp[{keys.GRAPH!r}] has edges between samples, which are ignored.")
         graph.data[between_samples] = 0
     mutual = graph.maximum(graph.T) if (graph.data >= 0).all() else graph  # the model refuses the latter
     if (mutual != graph).nnz:

@@ -1,14 +1,13 @@
 """The library size: each unit's raw count over the whole panel of genes."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import members
-from vrmle._core.log import logger
+from vrmle._core.log import logger, warn
 from vrmle._data import entries, keys
 from vrmle._data.features import is_gene
 from vrmle._data.fields import in_memory, read_depth
@@ -52,7 +51,7 @@ def library_of_cells(sources: Sources, totals: np.ndarray) -> np.ndarray:
     try:
         library, verified = _kept_library(sources, totals, advise=True)
     except ValueError as error:  # nobody named the column, so it must not stop the run
-        warnings.warn(f"Summing the counts for the library size, since {error}", stacklevel=3)
+        warn(f"Summing the counts for the library size, since {error}")
         return totals
     if library is None or np.array_equal(library, totals):
         return totals
@@ -104,10 +103,9 @@ def warn_if_implausible(
         found = "does not follow the sum of the counts"
     else:
         return False
-    warnings.warn(
+    warn(
         f"The library size in obs[{name!r}] {found}. It may be a total of logged or normalised values, or of other "
-        f"counts, and flat genes would be called spatial. {remedy}",
-        stacklevel=4,
+        f"counts, and flat genes would be called spatial. {remedy}"
     )
     return True
 
@@ -134,10 +132,9 @@ def advise_on_totals(adata: AnnData, totals: np.ndarray) -> None:
         found, remedy = "are all highly variable", _KEEP_THE_PANEL
     else:
         return
-    warnings.warn(
+    warn(
         f"The library size is the sum over {adata.n_vars:,} genes that {found}. Their own patterns then pass for "
-        f"depth, and flat genes are called spatial. {remedy}.",
-        stacklevel=5,
+        f"depth, and flat genes are called spatial. {remedy}."
     )
 
 

@@ -1,6 +1,6 @@
 """Where each derived thing came from, and whether it may still be used.
 
-Whatever is stored gets a *stamp*: a cheap fingerprint of the units, samples, positions and counts behind it. When it is
+Whatever is stored gets a *stamp*: a cheap fingerprint of the units, labels, positions and counts behind it. When it is
 read again, :meth:`Sources.judge` lists what has changed since, and the table ``_RULES`` says what follows. Nothing
 else in the package decides whether something is out of date.
 
@@ -9,7 +9,6 @@ samples, and moving, turning, flipping or rescaling the coordinates.
 """
 
 import hashlib
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
@@ -23,8 +22,10 @@ from scipy import sparse
 
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.margins import margins
+from vrmle._core.log import warn
 from vrmle._data.counts import looks_like_counts
 from vrmle._data.features import is_gene
+from vrmle._data.fields import in_memory
 from vrmle._data.matrix import load_csr, pick_matrix
 
 
@@ -33,6 +34,7 @@ class Change(Enum):
     UNITS = "bins or cells have been dropped or added"
     NAMES = "the bins or cells have been renamed"
     SAMPLES = "the samples have changed"
+    LABELS = "the labels have changed"
     POSITIONS = "the coordinates have changed"
     GENES = "genes have been dropped, added or renamed"
     COUNTS = "the counts have changed"
@@ -50,7 +52,7 @@ def _any_of(action: Action, *changes: Change) -> list[tuple[set[Change], Action]
     return [({change}, action) for change in changes]
 
 
-_GEOMETRY = (Change.UNITS, Change.SAMPLES, Change.POSITIONS)
+_GEOMETRY = (Change.UNITS, Change.SAMPLES, Change.LABELS, Change.POSITIONS)
 #: For each kind of thing, the first rule whose changes have all happened decides. If none does, it is used.
 _RULES: dict[str, list[tuple[set[Change], Action]]] = {
     # Asked only once it differs from today's totals. Dropping genes explains that, and it must outlive them.
@@ -89,7 +91,7 @@ class Verdict:
         if self.action is Action.REFUSE:
             raise ValueError(message)
         if self.action is Action.WARN:
-            warnings.warn(message, stacklevel=4)
+            warn(message)
 
 
 def _hashes(names: Iterable[Any]) -> np.ndarray:
@@ -146,11 +148,20 @@ class Sources:
             found["samples"] = digest(np.sort(np.bincount(sample, self._unit_keys)))
         return found
 
-    def stamp(self, counts: bool = True) -> dict[str, Any]:
-        """To be stored with a derived thing. Pass ``counts=False`` for one that does not depend on them."""
+    def _partition(self, name: str) -> str:
+        """Which units share a label in a column of obs."""
+        codes = pd.factorize(in_memory(self.adata.obs)[name], use_na_sentinel=False)[0]
+        return digest(np.sort(np.bincount(codes, self._unit_keys)))
+
+    def stamp(self, counts: bool = True, labels: Iterable[str] = ()) -> dict[str, Any]:
+        """To be stored with a derived thing. Pass ``counts=False`` for one that does not depend on them.
+
+        ``labels`` are the columns of obs that it depends on.
+        """
         if not counts:
             return dict(self._geometry)
-        return self._geometry | {"genes": self._gene_keys, "counts": self._margins[1][0], "raw": self._are_counts}
+        matrix = {"genes": self._gene_keys, "counts": self._margins[1][0], "raw": self._are_counts}
+        return self._geometry | matrix | {"labels": {name: self._partition(name) for name in labels} or None}
 
     def judge(self, kind: str, stamp: dict[str, Any] | None, genes: Iterable[str] | None = None) -> Verdict:
         """What to do with a thing of this ``kind``. If it is about some ``genes`` only, the others may change."""
@@ -174,6 +185,9 @@ class Sources:
                 changes.add(Change.SAMPLES)
             elif not np.isclose(stamp["positions"], now["positions"], rtol=1e-7):
                 changes.add(Change.POSITIONS)
+        labels = {name: then for name, then in stamp.get("labels", {}).items() if name in self.adata.obs}
+        if any(self._partition(name) != then for name, then in labels.items()):
+            changes.add(Change.LABELS)
         if "counts" in stamp and self._with_counts and self._counts_differ(stamp, genes):
             changes.add(Change.TRANSFORMED if stamp["raw"] and not self._are_counts else Change.COUNTS)
         return changes

@@ -1,7 +1,6 @@
 """Signs that the units are not the section, or the sections, that they are taken for."""
 
 import re
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.spatial import cKDTree
 
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.margins import column_sums
+from vrmle._core.log import warn
 from vrmle._data import keys
 from vrmle._data.fields import in_memory
 from vrmle._data.matrix import every_nth_row
@@ -40,7 +40,7 @@ def advise_on_sections(adata: AnnData, xy: np.ndarray, sample: np.ndarray, libra
         _hidden_samples(adata, obs, xy, sample),
     ):
         if message:
-            warnings.warn(message, stacklevel=4)
+            warn(message)
 
 
 def on_tissue(obs: pd.DataFrame) -> np.ndarray:
@@ -167,11 +167,10 @@ def advise_on_positions(layout: Layout) -> None:
     """For units that are analysed without binning."""
     places = pd.DataFrame({"x": layout.xy[:, 0], "y": layout.xy[:, 1], "sample": layout.sample})
     if (repeated := int(places.duplicated().sum())) > 0.05 * len(places):
-        warnings.warn(
+        warn(
             f"{repeated:,} of {len(places):,} units have the same coordinates as another. What they share there passes "
             "for a spatial pattern. Sum them with vrmle.pp.bin_cells, or pass library_key= if they are of several "
-            "samples.",
-            stacklevel=4,
+            "samples."
         )
 
 
@@ -198,9 +197,8 @@ def unmeasured(matrix: sparse.csr_matrix, library: np.ndarray, sample: np.ndarra
 def advise_on_panels(names: pd.Index, missing: np.ndarray, layout: Layout) -> None:
     if missing.any():
         genes, where = list(names[missing.any(axis=0)]), layout.sample_names[int(missing.sum(axis=1).argmax())]
-        warnings.warn(
+        warn(
             f"{len(genes):,} genes, such as {genes[:3]}, have no counts in a sample, such as {where!r}, though they "
             "are common in the rest. If its panel did not measure them, their pooled variances are wrong, and the "
-            "library sizes are not alike. Keep the genes that all panels share, or read get.results(per_sample=True).",
-            stacklevel=4,
+            "library sizes are not alike. Keep the genes that all panels share, or read get.results(per_sample=True)."
         )

@@ -27,9 +27,9 @@ class Update:
     def apply(self, adata: AnnData, copy: bool = False) -> AnnData | None:
         """Write to ``adata``, or to a copy that is returned."""
         if copy:
-            adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+            adata = copied(adata)
         elif adata.is_view:  # as scanpy does: the view becomes a copy, and its parent stays as it was
-            adata._init_as_actual(adata.to_memory(copy=True) if adata.isbacked else adata.copy())
+            adata._init_as_actual(copied(adata))
         entries = self.uns | ({keys.SETUP: read_setup(adata) | self.setup} if self.setup else {})
         uns = {key: entry and storable(entry | {"format_version": FORMAT_VERSION}) for key, entry in entries.items()}
         mappings = {"obsm": self.obsm, "obsp": self.obsp, "layers": self.layers, "uns": uns}
@@ -46,6 +46,10 @@ class Update:
             _assign(adata, old)
             raise
         return adata if copy else None
+
+
+def copied(adata: AnnData) -> AnnData:
+    return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
 
 
 def _with_columns(table: Any, columns: dict[str, Any]) -> pd.DataFrame:

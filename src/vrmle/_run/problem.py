@@ -1,6 +1,5 @@
 """From an AnnData to the arrays that the numerics take."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +12,7 @@ from vrmle._core.geometry.layout import Layout, describe_extent
 from vrmle._core.icar.graph import Graph, check_size
 from vrmle._core.icar.model import Model, TooFewUnitsError
 from vrmle._core.linalg.responses import Responses
+from vrmle._core.log import warn
 from vrmle._core.stats.pyramid import Pyramid
 from vrmle._core.stats.score_test import ScoreTest
 from vrmle._core.stats.strength import Strength
@@ -185,9 +185,8 @@ def _depth_of_counts(sources: Sources, update: Update, advise: bool, remedy: str
     if not library.any():
         raise ValueError("There are no counts at all: every library size is zero. Check X, or pass layer=.")
     if advise and bins.n_vars == 1 and np.array_equal(sources.totals, library):
-        warnings.warn(
+        warn(
             "The library size is the count of this one gene, so depth explains all of it. Keep the whole panel and "
-            "name the gene with genes=, or name the column of the cells' totals with library_size= when you bin.",
-            stacklevel=4,
+            "name the gene with genes=, or name the column of the cells' totals with library_size= when you bin."
         )
     return library

@@ -1,11 +1,13 @@
 """Simulated tissue with known truth."""
 
+import string
 from numbers import Integral
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import ndimage, special
+from scipy import ndimage, sparse, special
+from scipy.spatial import cKDTree
 
 from vrmle._core.stats.sampling import Column, CountSampler
 from vrmle._data import entries, keys
@@ -63,8 +65,26 @@ def _panel(n_genes: int, rng: np.random.Generator) -> pd.DataFrame:
     return var.assign(is_spatial=var["pattern"] != "none", share=share / share.sum())
 
 
+def _spilt(counts: sparse.csr_matrix, xy: np.ndarray, share: float, rng: np.random.Generator) -> sparse.csr_matrix:
+    """Move ``share`` of each entry's counts to one of its cell's six nearest."""
+    stored, near = counts.tocoo(), cKDTree(xy).query(xy, min(7, len(xy)))[1].reshape(len(xy), -1)
+    moved = rng.binomial(stored.data, share).astype(np.int32)
+    target = near[stored.row, rng.integers(min(1, near.shape[1] - 1), near.shape[1], stored.nnz)]
+    places = np.concatenate([stored.row, target]), np.tile(stored.col, 2)
+    spilt = sparse.csr_matrix((np.concatenate([stored.data - moved, moved]), places), counts.shape)
+    spilt.eliminate_zeros()
+    return spilt
+
+
 def simulate_tissue(
-    n_cells: int, n_genes: int, *, counts_per_cell: float = 80, rng: np.random.Generator | int | None = None
+    n_cells: int,
+    n_genes: int,
+    *,
+    counts_per_cell: float = 80,
+    n_programs: int = 0,
+    n_niche_genes: int = 0,
+    spillover: float = 0,
+    rng: np.random.Generator | int | None = None,
 ) -> AnnData:
     """Simulate a section with a ragged outline, holes, an island, and uneven cell density and depth.
 
@@ -75,9 +95,15 @@ def simulate_tissue(
     Parameters
     ----------
     n_cells, n_genes
-        The size. The area grows with the cells: about 19 fall in a 50 µm bin.
+        The size, before any genes are added. The area grows with the cells: about 19 fall in a 50 µm bin.
     counts_per_cell
         The mean library size.
+    n_programs
+        Add this many programs, at most 26, of six genes that share a pattern: ``ProgramA1``, ``ProgramA2`` and so on.
+    n_niche_genes
+        Add genes, ``Niche1`` and so on, that only immune cells express, and more so in some places.
+    spillover
+        The share of each cell's transcripts that segmentation gives to one of its nearest neighbours.
     rng
         A seed or a generator.
 
@@ -95,6 +121,8 @@ def simulate_tissue(
         raise ValueError(
             f"Cannot simulate {n_cells!r} cells × {n_genes!r} genes × {counts_per_cell!r} counts. Pass positive sizes."
         )
+    if not (0 <= n_programs <= 26 and n_niche_genes >= 0 and 0 <= spillover <= 1):
+        raise ValueError("Pass 0 to 26 for n_programs, zero or more for n_niche_genes, and 0 to 1 for spillover.")
     rng = np.random.default_rng(rng)
     inside = _outline(rng)
     density = (inside * np.exp(0.35 * _noise(rng, 0.05))).ravel()
@@ -124,5 +152,18 @@ def simulate_tissue(
         return sampler.draw(shares[g], size, lambda cells: levels[index[cells]], float(levels.max()))
 
     obs = pd.DataFrame({"cell_type": pd.Categorical.from_codes(cell_type, pd.Index(_TYPES, dtype=object))})
-    counts = sampler.matrix(map(draw, range(n_genes)))
+    columns = [draw(g) for g in range(n_genes)]
+
+    def add(name: str, kind: str, share: float, levels: np.ndarray) -> None:
+        columns.append(sampler.draw(share, 3, lambda cells: levels[cells], float(levels.max())))
+        var.loc[name] = kind, True
+
+    for letter in string.ascii_uppercase[:n_programs]:
+        levels = _pattern("domain", rng, inside).ravel()[pixel] ** 1.5
+        for number in range(1, 7):
+            add(f"Program{letter}{number}", "program", rng.uniform(0.002, 0.006), levels / levels.mean())
+    for number in range(1, n_niche_genes + 1):
+        levels = _pattern("domain", rng, inside).ravel()[pixel] * (cell_type == _TYPES.index("Immune"))
+        add(f"Niche{number}", "niche", 0.005, levels)
+    counts = _spilt(sampler.matrix(columns), xy, spillover, rng) if spillover else sampler.matrix(columns)
     return AnnData(counts, entries.portable(obs), entries.portable(var), {keys.UNIT: MICRONS}, obsm={"spatial": xy})

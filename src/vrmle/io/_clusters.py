@@ -2,12 +2,13 @@
 
 import io
 import tarfile
-import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
+
+from vrmle._core.log import warn
 
 
 def read_clusters(folder: Path, obs: pd.DataFrame) -> dict[str, pd.Categorical]:
@@ -21,7 +22,7 @@ def read_clusters(folder: Path, obs: pd.DataFrame) -> dict[str, pd.Categorical]:
                 order = sorted(labels.dropna().unique(), key=lambda label: (len(label), label))
                 found[name] = pd.Categorical(labels, pd.Index(order, dtype=object))
     except (OSError, EOFError, ValueError, IndexError, tarfile.TarError, zlib.error) as error:
-        warnings.warn(f"Leaving out clusters in {folder} that cannot be read ({error}). Copy them again.", stacklevel=3)
+        warn(f"Leaving out clusters in {folder} that cannot be read ({error}). Copy them again.")
     return found
 
 

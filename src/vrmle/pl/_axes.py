@@ -47,6 +47,12 @@ def literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
+def root_figure(axes: Any) -> Any:
+    """The whole figure, even if the Axes are in a part of one."""
+    figure = np.ravel(axes)[0].figure
+    return figure if hasattr(figure, "savefig") else figure.canvas.figure
+
+
 def finish(axes: Any, name: str, show: bool | None, save: Save) -> Any:
     """Save and show as asked, and hand ``axes`` back."""
     if save:
@@ -56,7 +62,7 @@ def finish(axes: Any, name: str, show: bool | None, save: Save) -> Any:
         else:
             path = Path(save).expanduser()
         path.parent.mkdir(parents=True, exist_ok=True)
-        np.ravel(axes)[0].figure.savefig(path, dpi=150, bbox_inches="tight")
+        root_figure(axes).savefig(path, dpi=150, bbox_inches="tight")
         logger.info(f"Saved the figure to {path}")
     if show:
         from matplotlib import pyplot

@@ -157,10 +157,11 @@ def calibration(
     band = -np.log10(beta.ppf([[0.025], [0.975]], ranks, n + 1 - ranks))
     panel.fill_between(expected, *band, color="#E3E3E3", label="Uniform, 95% band")
     panel.plot(expected, expected, color=GREY, linewidth=1)
-    for (null, row), colour, marker in zip(entry["rates"].iterrows(), (BLUE, ORANGE, GREEN), "os^", strict=True):
+    for (null, row), colour, marker in zip(entry["rates"].iterrows(), (BLUE, ORANGE, GREEN), "os^", strict=False):
         pvalues = np.sort(entry["pvalues"][null])
         x, y = (-np.log10(np.arange(1, len(pvalues) + 1) / (len(pvalues) + 1)), -np.log10(np.maximum(pvalues, 1e-300)))
         label = f"{null.title()}: {row['fpr_0.05']:.1%} below 0.05"
+        label += f", {row['called']:.1%} called spatial" if "called" in row else ""
         panel.scatter(x, y, s=10, color=colour, marker=marker, linewidths=0, label=label)
     panel.legend(loc="upper left", frameon=False, fontsize="small")
     chart(panel, "Expected −log₁₀ p", "Observed −log₁₀ p", "Null genes")

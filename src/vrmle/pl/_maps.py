@@ -38,8 +38,16 @@ class Tissue:
     """What the maps of one figure share."""
 
     def __init__(
-        self, bins: AnnData, layout: Layout, unit: str | None, alpha: float | None, min_counts: float | None
+        self,
+        bins: AnnData,
+        layout: Layout,
+        unit: str | None,
+        alpha: float | None,
+        min_counts: float | None,
+        dots: np.ndarray | None = None,
     ) -> None:
+        """``dots`` are some cells to draw as dots, in front of the others in grey."""
+        self._dots = dots
         self.layout, self.unit, self.alpha = layout, unit or read_unit(bins) or "units", alpha
         names = layout.sample_names
         on_image = layout.spatial_key == "spatial"
@@ -86,7 +94,7 @@ class Tissue:
             each.colours.explain(artists[-1], panels)
         return axes[0] if len(axes) == 1 else axes
 
-    def draw(self, ax: Axes, sample: int, each: Map) -> Any:
+    def draw(self, ax: Axes, sample: int, each: Map, scale_bar: bool = True) -> Any:
         """One sample's part of a map. Returns the artist, for a colour bar."""
         from matplotlib.colors import ListedColormap
 
@@ -107,7 +115,8 @@ class Tissue:
         ax.set_axis_off()
         name = f"\n{textwrap.fill(layout.sample_names[sample], 32)}" if len(layout.members) > 1 else ""
         ax.set_title(literal(each.title + name).strip(), fontsize="medium")
-        _scale_bar(ax, left, top + height + _MARGIN * width / 2, width, self.unit)
+        if scale_bar:
+            _scale_bar(ax, left, top + height + _MARGIN * width / 2, width, self.unit)
         return artist
 
     def _paint(self, ax: Axes, sample: int, values: np.ndarray, **style: Any) -> Any:
@@ -115,6 +124,11 @@ class Tissue:
 
         rows, pitch = self.layout.members[sample], self.layout.pitch[sample]
         part = self.layout.only(rows)
+        if self._dots is not None:
+            chosen = np.isin(rows, self._dots)
+            ax.scatter(*part.xy[~chosen].T, s=min(4, 2e4 / len(rows)), color="#E2E2E2", linewidths=0, rasterized=True)
+            size = float(np.clip(1.2e4 / max(chosen.sum(), 1), 0.5, 7))
+            return ax.scatter(*part.xy[chosen].T, c=values[chosen], s=size, linewidths=0, rasterized=True, **style)
         if part.shape == "square" and _fills_an_image(part, cells := part.cells_of_grid(), pitch):
             # Far quicker than polygons, and without seams.
             low, high = part.xy.min(axis=0) - pitch / 2, part.xy.max(axis=0) + pitch / 2

@@ -1,8 +1,7 @@
 """Cells to bins."""
 
-import warnings
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.geometry.grid import Grid, lay_grid
-from vrmle._core.log import logger
+from vrmle._core.log import logger, noting, warn
 from vrmle._data import entries, keys
 from vrmle._data.bins import Placement, new_bins
 from vrmle._data.counts import check_counts
@@ -26,6 +25,16 @@ from vrmle._data.spatialdata import read_cells
 from vrmle._data.units import PIXELS, read_unit
 from vrmle._data.update import Update
 from vrmle._run.sums import sum_cells
+
+
+class _Request(NamedTuple):
+    bin_size: float | None
+    n_bins: int | None
+    shape: str
+    layer: str | None
+    spatial_key: str
+    library_size: str | None
+    min_counts: float
 
 
 def bin_cells(
@@ -87,7 +96,19 @@ def bin_cells(
     >>> int(bins.obs["n_cells"].sum()) == cells.n_obs
     True
     """
-    cells, xy, library_key = read_cells(cells, table_key, spatial_key, library_key)
+    with noting() as notes:
+        cells, xy, library_key = read_cells(cells, table_key, spatial_key, library_key)
+        request = _Request(bin_size, n_bins, shape, layer, spatial_key, library_size, min_counts)
+        bins, update = _bin(cells, xy, library_key, normalized, request)
+    update.setup["notes"] = notes
+    update.apply(bins)
+    return bins
+
+
+def _bin(
+    cells: AnnData, xy: np.ndarray | None, library_key: str | None, normalized: bool, request: _Request
+) -> tuple[AnnData, Update]:
+    bin_size, n_bins, shape, layer, spatial_key, library_size, min_counts = request
     matrix, obs = pick_matrix(cells, layer), in_memory(cells.obs)
     check_gene_names(cells.var_names)
     if not (isinstance(min_counts, Real) and min_counts >= 0):
@@ -101,9 +122,8 @@ def bin_cells(
     grid = lay_grid(xy, sample, bin_size, n_bins, shape)
     advise_on_sections(cells, xy, sample, library_key)
     if bin_size is not None and read_unit(cells) == PIXELS:
-        warnings.warn(
-            f"The coordinates are in pixels, and so is bin_size={bin_size:g}. For µm, read the run with vrmle.io.read.",
-            stacklevel=2,
+        warn(
+            f"The coordinates are in pixels, and so is bin_size={bin_size:g}. For µm, read the run with vrmle.io.read."
         )
 
     def check(tile: sparse.csr_matrix, first: bool) -> bool:
@@ -126,8 +146,7 @@ def bin_cells(
         claim(update, sources, bins.obs[keys.LIBRARY_SIZE].to_numpy())
     if library is not None and not normalized and np.array_equal(library, sums.totals if depth is None else depth):
         keep_dispersion(update, sources, grid.bin_of_cell, library, sums.matrix, sums.squares)
-    update.apply(bins)
-    return bins
+    return bins, update
 
 
 def _numeric_library(obs: pd.DataFrame) -> np.ndarray | None:

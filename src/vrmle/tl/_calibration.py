@@ -28,6 +28,7 @@ from vrmle._data.samples import advise_on_sections
 from vrmle._data.update import Update
 from vrmle._run.problem import read_problem
 from vrmle._run.threads import progress, threads
+from vrmle._run.within import read_typed, spillover_null
 from vrmle.pp import bin_cells
 
 #: A gene with fewer counts than this is too often left untested to be worth simulating.
@@ -42,6 +43,9 @@ def calibration(
     binned: bool = True,
     extra: str | Sequence[str] | None = None,
     composition: str | None = None,
+    groupby: str | None = None,
+    spillover: float = 0.25,
+    reach: float | None = None,
     n_genes: int = 2000,
     layer: str | None = None,
     library_key: str | None = None,
@@ -65,6 +69,12 @@ def calibration(
         Pass ``False`` for spots or cells that you screen without binning.
     extra, composition
         As in :func:`vrmle.pp.covariates`.
+    groupby
+        The obs column of cell types. This checks :func:`screen_within` instead, under one null, ``spillover``: no gene
+        varies within a type, but part of each cell's counts come from its neighbours.
+    spillover, reach
+        That part, and the width of the Gaussian that picks the neighbours. The default width is the typical distance to
+        the nearest cell.
     n_genes
         The least number of null genes for each null. A small panel is drawn several times.
     layer, library_key, spatial_key, key_added, n_jobs
@@ -75,6 +85,7 @@ def calibration(
     Returns
     -------
     One row a null: ``n_genes``, and the shares with p below 0.05, 0.01 and 0.001 in ``fpr_0.05`` and so on.
+    The spill-over null adds ``called``, the share with the verdict ``spatial``, which is the figure to judge it by.
     Writes the same table and the p-values to ``uns["{key_added}_calibration"]``, from which
     :func:`vrmle.pl.calibration` draws the QQ plot.
 
@@ -93,6 +104,15 @@ def calibration(
         raise ValueError("bin_size= has no effect with binned=False. Pass one or the other.")
     if not (isinstance(n_genes, Integral) and n_genes > 0):
         raise ValueError(f"n_genes={n_genes!r} is not allowed. Pass a positive integer.")
+    if groupby is not None:
+        if extra or composition or not binned or shape != "square":
+            raise ValueError("With groupby=, leave out extra=, composition=, binned= and shape=: they do not apply.")
+        if not (0 <= spillover <= 1 and (reach is None or reach > 0)):
+            raise ValueError(f"spillover={spillover!r} with reach={reach!r} is not allowed. Pass a share and a length.")
+        typed, _ = read_typed(cells, groupby, layer, library_key, spatial_key)
+        rows = spillover_null(typed, spillover, reach, bin_size, n_genes, n_jobs, rng)
+        called = float((rows["verdict"] == "spatial").mean())
+        return _keep(cells, key_added, {"spillover": rows["pval"].to_numpy()}, bin_size, called=called)
     sources = Sources(cells, layout, layer)
     counts = sources.matrix
     check_counts(counts, cells, layer, remedy="since the nulls are made from them")
@@ -135,12 +155,18 @@ def calibration(
                 bar.update(min(len(new), n_genes - len(found)))
                 found = np.concatenate([found, new])
             pvalues[null] = found
+    return _keep(cells, key_added, pvalues, bin_size)
 
-    table = pd.DataFrame({"n_genes": [len(values) for values in pvalues.values()]}, index=list(NULLS))
+
+def _keep(
+    cells: AnnData, key: str, pvalues: dict[str, np.ndarray], bin_size: float | None, **more: float
+) -> pd.DataFrame:
+    table = pd.DataFrame({"n_genes": [len(values) for values in pvalues.values()]}, index=list(pvalues))
     for level in (0.05, 0.01, 0.001):
         table[f"fpr_{level}"] = [(values < level).mean() for values in pvalues.values()]
+    table = table.assign(**more)
     entry = {"rates": table, "pvalues": pvalues, "bin_size": bin_size}
-    Update(uns={keys.prefixed(key_added, "calibration"): entry}).apply(cells)
+    Update(uns={keys.prefixed(key, "calibration"): entry}).apply(cells)
     return table
 
 

@@ -1,6 +1,5 @@
 """The whole-panel screen."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,14 +7,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import keys
+from vrmle._core.log import logger, warn
+from vrmle._data import derived, entries, keys
 from vrmle._data.design import choose_recipe
 from vrmle._data.fields import Genes, check_anndata, find_genes
 from vrmle._data.results import record
 from vrmle._data.update import Update
 from vrmle._run.dask import check_client, screen_on_cluster
 from vrmle._run.engine import Engine
-from vrmle._run.problem import Problem, read_problem
+from vrmle._run.problem import Problem, read_counts, read_problem
 from vrmle._run.threads import count_threads, progress, threads
 
 
@@ -96,11 +96,10 @@ def screen(
         recipe=choose_recipe(bins, update, key_added, extra, composition),
     )
     if problem.design.library is None:
-        warnings.warn(
+        warn(
             "These values have no library size, so the test cannot allow for depth. Normalised values still follow "
             "depth, and most genes may be called falsely. Name the cells' column of raw total counts with "
-            "library_size= when you bin. For unbinned data, store the totals in obs['library_size'].",
-            stacklevel=2,
+            "library_size= when you bin. For unbinned data, store the totals in obs['library_size']."
         )
     names, layout = pd.Index(bins.var_names[columns], dtype=object).rename(None), problem.layout
     alone = layout.members if per_sample and len(layout.members) > 1 else []
@@ -111,12 +110,31 @@ def screen(
             try:
                 part = _run(problem.only(rows), columns, n_jobs, client, bar.update)
             except ValueError as error:
-                warnings.warn(f"Sample {name!r} cannot be screened alone. {error}", stacklevel=2)
+                warn(f"Sample {name!r} cannot be screened alone. {error}")
                 part = pd.DataFrame(np.nan, range(len(columns)), table.columns).assign(status="failed")
             samples.append(part.assign(gene=names, sample=name))
     parts = {"per_sample": pd.concat(samples)} if samples else {}
     record(update, key_added, problem.origin("vrmle", {}), table, **parts)
     return update.apply(bins, copy)
+
+
+def current_screen(
+    bins: AnnData, key: str, layer: str | None, library_key: str | None, spatial_key: str | None, n_jobs: int | None
+) -> dict[str, Any]:
+    """The entry of a screen of these counts, for a step that stands on one. It is run if it is missing or outdated."""
+    entry = entries.read_entry(bins, key)
+    made = entry.get("settings", {})
+    asked = {"layer": layer, "library_key": library_key, "spatial_key": spatial_key}
+    places = {name: made.get(name) if value is None else value for name, value in asked.items()}
+    same = all(places[name] == made.get(name) for name in ("library_key", "spatial_key"))
+    if entry and same and "pval" in entry["results"] and made["response"] != "identity":
+        entry["settings"]["layer"] = places["layer"]  # the counts may have been moved
+        if derived.sources_of(bins, entry).judge("earlier step", entry.get("stamp")).usable:
+            return entry
+    logger.info("Running tl.screen first.")
+    read_counts(bins, Update(), advise=False, **places)  # so that other values are refused in this step's terms
+    screen(bins, key_added=key, n_jobs=n_jobs, **places)
+    return entries.read_entry(bins, key)
 
 
 def _run(

@@ -1,13 +1,13 @@
 """Results back on the cells."""
 
-import warnings
-
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import entries, keys
+from vrmle._core.log import warn
+from vrmle._data import derived, entries, keys
 from vrmle._data.bins import bin_of_cell
-from vrmle._data.fields import Genes, check_anndata, find_genes, gene_names
+from vrmle._data.fields import Genes, check_anndata, find_genes, gene_names, in_memory
 from vrmle._data.update import Update
 from vrmle._run.lookup import maps_of
 from vrmle._run.refit import surfaces_of
@@ -16,7 +16,7 @@ from vrmle._run.refit import surfaces_of
 def to_cells(
     bins: AnnData,
     cells: AnnData,
-    genes: Genes,
+    genes: Genes | None = None,
     *,
     key: str = "vrmle",
     spatial_key: str | None = None,
@@ -31,7 +31,7 @@ def to_cells(
     cells
         The cells they were made from, or some of them, in any order. Those in no bin get NaN.
     genes
-        The genes to copy, by name or mask.
+        The genes to copy, by name or mask. The programs' scores are copied in any case, if there are any.
     key
         The ``key_added`` of the fit.
     spatial_key
@@ -43,6 +43,7 @@ def to_cells(
     -------
     For a gene that has been smoothed, writes ``cells.obs["{gene}_smooth"]``, ``_smooth_low`` and ``_smooth_high``. For
     one that has been fitted or screened, writes ``_observed``, ``_fixed``, ``_random``, ``_random_sd`` and ``_fitted``.
+    The scores go to ``obsm["{key}_programs"]``, and the program that scores highest to ``obs["{key}_program"]``.
 
     Examples
     --------
@@ -61,12 +62,16 @@ def to_cells(
             "No cell lies in any of these bins. Pass the cells they were made from, with the same coordinates."
         )
     update = Update()
-    for name, values in _maps(bins, gene_names(bins, genes), key).items():
+    for name, values in _maps(bins, gene_names(bins, genes), key).items() if genes is not None else ():
         update.obs[name] = np.where(found < 0, np.nan, values[found])
+    entry_key = keys.prefixed(key, "programs")
+    if genes is None or (entry_key in bins.uns and entry_key in bins.obsm):
+        derived.read(bins, entry_key, "maps", "vrmle.tl.programs, or name some genes,")
+        scores = in_memory(bins.obsm[entry_key]).iloc[found].set_axis(cells.obs_names)
+        scores.iloc[found < 0] = np.nan
+        update.obsm[entry_key], update.obs[keys.prefixed(key, "program")] = scores, leading_program(scores)
     if (found < 0).any():
-        warnings.warn(
-            f"{(found < 0).sum():,} of {len(found):,} cells lie in none of the bins, and get NaN.", stacklevel=2
-        )
+        warn(f"{(found < 0).sum():,} of {len(found):,} cells lie in none of the bins, and get NaN.")
     return update.apply(cells, copy)
 
 
@@ -84,3 +89,10 @@ def _maps(bins: AnnData, genes: list[str], key: str) -> dict[str, np.ndarray]:
     for gene, maps in maps_of(bins, smoothed, key).items() if smoothed else ():
         by_gene.setdefault(gene, {}).update(zip(keys.SMOOTH_PARTS.values(), maps, strict=True))
     return {keys.surface_column(key, gene, part): values for gene in genes for part, values in by_gene[gene].items()}
+
+
+def leading_program(scores: pd.DataFrame) -> pd.Categorical:
+    """The program that is most enriched. Missing where none is above its average."""
+    values = np.column_stack([scores.fillna(0).to_numpy(), np.ones(len(scores))])
+    best = values.argmax(axis=1)
+    return pd.Categorical.from_codes(np.where(best < scores.shape[1], best, -1), pd.Index(scores.columns, dtype=object))

@@ -15,6 +15,7 @@ CELLS_PER_BIN = 10
 _NUDGE = 1e-9
 #: With fewer cells than this, a single bin or scattered bins say nothing about the unit.
 _ENOUGH_CELLS = 50
+_ONE_PLACE = "All cells have the same coordinates. Check what obsm holds, or pass spatial_key=."
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,24 @@ def _occupied(sample: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.nda
     return bin_of_cell, keys, shape
 
 
-def _choose_size(shifted: np.ndarray, sample: np.ndarray, extent: np.ndarray, shape: str) -> float:
+def _bounds(xy: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's least x and y, and its width and height."""
+    by_sample = [np.ascontiguousarray(xy[rows].T) for rows in members(sample)] if sample.any() else [xy.T.copy()]
+    origin = np.array([points.min(axis=1) for points in by_sample])
+    return origin, np.array([points.max(axis=1) for points in by_sample]) - origin
+
+
+def choose_size(xy: np.ndarray, sample: np.ndarray, shape: str, cells_per_bin: float = CELLS_PER_BIN) -> float:
     """Start from the bounding boxes, then correct for the part of them that is empty."""
-    size = float(np.sqrt(max(extent.prod(axis=1).sum(), extent.max() ** 2 / len(sample)) * CELLS_PER_BIN / len(sample)))
+    origin, extent = _bounds(xy, sample)
+    if extent.max() == 0:
+        raise ValueError(_ONE_PLACE)
+    size = float(np.sqrt(max(extent.prod(axis=1).sum(), extent.max() ** 2 / len(sample)) * cells_per_bin / len(sample)))
     for _ in range(5):
-        index = grid_index(shifted, np.zeros(2), size * _aspect(shape), shape, None)
-        size *= np.sqrt(min(CELLS_PER_BIN, len(sample)) * len(_occupied(sample, index)[1]) / len(sample))
+        index = grid_index(xy, origin[sample], size * _aspect(shape), shape, None)
+        size *= np.sqrt(min(cells_per_bin, len(sample)) * len(_occupied(sample, index)[1]) / len(sample))
     size = float(f"{size:.2g}")
-    logger.info(f"Chose bin_size={size:g}, for about {CELLS_PER_BIN} cells a bin.")
+    logger.info(f"Chose bin_size={size:g}, for about {cells_per_bin:g} cells a bin.")
     return size
 
 
@@ -67,7 +78,7 @@ def _aspect(shape: str) -> np.ndarray:
     return np.array([1, HEX_ROW if shape == "hex" else 1])
 
 
-def _check_request(bin_size: float | None, n_bins: int | None, shape: str) -> None:
+def check_request(bin_size: float | None, n_bins: int | None, shape: str) -> None:
     if shape not in ("square", "hex"):
         raise ValueError(f"Unknown shape {shape!r}. Choose 'square' or 'hex'.")
     if bin_size is not None and n_bins is not None:
@@ -80,14 +91,12 @@ def _check_request(bin_size: float | None, n_bins: int | None, shape: str) -> No
 
 def lay_grid(xy: np.ndarray, sample: np.ndarray, bin_size: float | None, n_bins: int | None, shape: str) -> Grid:
     """A grid for each sample, starting at its least x and y."""
-    _check_request(bin_size, n_bins, shape)
-    by_sample = [np.ascontiguousarray(xy[rows].T) for rows in members(sample)]
-    origin = np.array([points.min(axis=1) for points in by_sample])
-    extent = np.array([np.ptp(points, axis=1) for points in by_sample])
+    check_request(bin_size, n_bins, shape)
+    origin, extent = _bounds(xy, sample)
     if extent.max() == 0 and bin_size is None:
-        raise ValueError("All cells have the same coordinates. Check what obsm holds, or pass spatial_key=.")
+        raise ValueError(_ONE_PLACE)
     if n_bins is None:
-        size = bin_size or _choose_size(xy - origin[sample], sample, extent, shape)
+        size = bin_size or choose_size(xy, sample, shape)
         pitch = np.tile(size * _aspect(shape), (len(origin), 1)).astype(np.float64)
     else:
         longest = np.where(extent.any(axis=1), extent.max(axis=1), extent.max())[:, None]

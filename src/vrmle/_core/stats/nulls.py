@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from vrmle._core.linalg.blocks import split
 from vrmle._core.stats.sampling import CountSampler
 
 NULLS = ("shuffled", "poisson", "overdispersed")
@@ -30,3 +31,25 @@ def draw_null(
         others[rows] = rng.poisson(library[rows] * max(1 - shares.sum(), 0))
     drawn = sparse.vstack(parts, format="csr")[np.argsort(np.concatenate(samples))]
     return drawn, np.asarray(drawn.sum(axis=1)).ravel() + others, moved
+
+
+def draw_spillover(
+    profiles: np.ndarray,
+    kind: np.ndarray,
+    depth: np.ndarray,
+    closeness: sparse.csr_matrix,
+    leak: float,
+    rng: np.random.Generator,
+) -> sparse.csr_matrix:
+    """Counts in which no gene varies within a type, but a share ``leak`` of each cell's come from the cells near it.
+
+    ``profiles`` is (types, genes), and ``closeness`` weighs each cell's neighbours.
+    """
+    own = sparse.csr_matrix((np.ones(len(kind)), (np.arange(len(kind)), kind)), (len(kind), len(profiles)))
+    around, parts = closeness @ own, []
+    for rows in split(np.arange(len(kind)), max(1, 4_000_000 // profiles.shape[1])):
+        itself, others = own[rows].toarray(), around[rows].toarray()
+        total = others.sum(axis=1, keepdims=True)
+        mix = (1 - leak) * itself + leak * np.divide(others, total, out=itself.copy(), where=total > 1e-12)
+        parts.append(sparse.csr_matrix(rng.poisson(depth[rows, None] * (mix @ profiles)).astype(np.float32)))
+    return sparse.vstack(parts, format="csr")

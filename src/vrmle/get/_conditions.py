@@ -1,0 +1,37 @@
+"""The table of changes between conditions."""
+
+import pandas as pd
+from anndata import AnnData
+
+from vrmle._data import derived, keys
+
+
+def conditions(bins: AnnData, *, key: str = "vrmle") -> pd.DataFrame:
+    """Each gene's change in strength of pattern, most significant first.
+
+    Parameters
+    ----------
+    bins
+        Bins after :func:`vrmle.tl.compare_conditions`.
+    key
+        The ``key_added`` of that call.
+
+    Returns
+    -------
+    A table indexed by gene, with a row for each ``condition`` but the reference; nothing is written. ``log2_change`` is
+    positive where the gene is more patterned than in the reference, with its 95% interval in ``log2_change_low`` and
+    ``log2_change_high``, then ``pval`` and ``pval_adj``. ``log2_share_change`` is the change in its mean share.
+    :doc:`/conditions` explains the other columns.
+
+    Examples
+    --------
+    >>> bins = vr.pp.bin_cells(vr.datasets.simulate_study(rng=0), bin_size=50, library_key="sample")
+    >>> vr.tl.compare_conditions(bins, "condition", subject="subject")
+    >>> bool(vr.get.conditions(bins)["log2_change"].iloc[0] < 0)
+    True
+    """
+    entry = derived.read(bins, keys.prefixed(key, "conditions"), "table", "vrmle.tl.compare_conditions")
+    table = (
+        entry["results"].astype({"gene": object, "condition": object}).sort_values(["pval", "gene"]).set_index("gene")
+    )
+    return table[derived.still_present(bins, entry, table.index)].copy()

@@ -1,0 +1,46 @@
+"""The programs' genes."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from vrmle._data import derived, keys
+from vrmle._data.fields import find_genes
+
+
+def programs(bins: AnnData, *, like: str | None = None, key: str = "vrmle") -> pd.DataFrame:
+    """Each program's genes in order, or the genes that are most alike in space to one that you name.
+
+    Parameters
+    ----------
+    bins
+        Bins after :func:`vrmle.tl.programs`.
+    like
+        A gene. List all the other genes that were compared, by their ``correlation`` with it.
+    key
+        The ``key_added`` of that call.
+
+    Returns
+    -------
+    A table indexed by gene; nothing is written. ``program``; the gene's ``rank`` in it; ``fit``, its mean spatial
+    correlation with the program's other genes; and ``spatial_cv``.
+
+    Examples
+    --------
+    >>> bins = vr.pp.bin_cells(vr.datasets.simulate_tissue(8000, 60, n_programs=3, rng=0), bin_size=40)
+    >>> vr.tl.programs(bins)
+    >>> vr.get.programs(bins, like="ProgramA1").index[0].startswith("ProgramA")
+    True
+    """
+    entry = derived.read(bins, keys.prefixed(key, "programs"), "table", "vrmle.tl.programs")
+    table = entry["genes"].rename_axis("gene").copy()
+    present = derived.still_present(bins, entry, table.index)
+    if like is None:
+        return table[present].dropna(subset="program").sort_values(["program", "rank"])
+    if like not in table.index:
+        find_genes(bins, like)
+        raise KeyError(
+            f"{like!r} was not compared, as it is not among the spatial genes. Name it in tl.programs(genes=)."
+        )
+    table.insert(0, "correlation", np.asarray(entry["correlation"][table.index.get_loc(like)], dtype=np.float64))
+    return table[present & (table.index != like)].sort_values("correlation", ascending=False, kind="stable")

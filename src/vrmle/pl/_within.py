@@ -1,0 +1,79 @@
+"""A gene's map in one cell type."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from vrmle._core.log import quiet
+from vrmle._data import derived, keys
+from vrmle._data.fields import Genes, find_genes, find_label, gene_names
+from vrmle._data.update import Update
+from vrmle._run.problem import read_counts
+from vrmle._run.smoothing import smooth_genes
+from vrmle._run.within import bins_of_type, read_typed
+from vrmle.get._within import screened_group
+from vrmle.pl._axes import Save, finish
+from vrmle.pl._maps import Tissue
+from vrmle.pl._smooth import gene_map
+
+
+def within(
+    cells: AnnData,
+    group: Any,
+    genes: Genes,
+    *,
+    key: str = "vrmle",
+    ncols: int = 4,
+    cmap: Any = None,
+    vmax: float | None = None,
+    unit: str | None = None,
+    alpha: float | None = None,
+    ax: Any = None,
+    show: bool | None = None,
+    save: Save = None,
+) -> Any:
+    """Each cell of one type, coloured by the gene's smoothed share in that type alone. The other cells are grey.
+
+    Parameters
+    ----------
+    cells, group, key
+        As in :func:`vrmle.get.within`.
+    genes
+        The genes to draw, by name or mask. The title has each one's verdict; the map includes any spill-over.
+    ncols, cmap, vmax, unit, alpha, ax, show, save
+        As in :func:`surface`.
+
+    Returns
+    -------
+    The Axes, or for several panels a flat array of them. Nothing is written to ``cells``.
+
+    Examples
+    --------
+    >>> cells = vr.datasets.simulate_tissue(8000, 60, n_niche_genes=2, rng=0)
+    >>> vr.tl.screen_within(cells, "cell_type", groups="Immune")
+    >>> vr.pl.within(cells, "Immune", "Niche1").get_title()
+    'Niche1 in Immune\\nspatial'
+    """
+    entry = derived.read(cells, keys.prefixed(key, "within"), "table", "vrmle.tl.screen_within")
+    name, names, made = screened_group(entry, group), gene_names(cells, genes), entry["settings"]
+    columns = find_genes(cells, names)
+    places = made.get("layer"), made.get("library_key"), made["spatial_key"]
+    typed, _ = read_typed(cells, made["groupby"], *places, advise=False)
+    rows = np.flatnonzero(typed.kind == find_label(name, typed.names, "group"))
+    with quiet(), warnings.catch_warnings(action="ignore", category=UserWarning):
+        bins, bin_of_cell, _ = bins_of_type(typed, rows, entry["groups"].loc[name, "bin_size"])
+        means = smooth_genes(read_counts(bins, Update(), None, None, None, advise=False), columns, False, None).values[
+            0
+        ]
+
+    tissue = Tissue(cells, typed.layout, unit, alpha, min_counts=0, dots=rows)
+    table = entry["results"][entry["results"]["group"] == name].set_index("gene")
+    maps = []
+    for gene, mean in zip(names, means, strict=True):
+        values, (verdict, source) = np.full(cells.n_obs, np.nan), table.reindex([gene])[["verdict", "source"]].iloc[0]
+        values[rows] = mean[bin_of_cell]
+        said = f"spill-over from {source}" if verdict == "spillover" else str(verdict).replace("_", " ")
+        maps.append(gene_map(tissue, f"{gene} in {name}\n{said}", values, cmap or "viridis", vmax))
+    return finish(tissue.draw_all(maps, ncols, ax), "within", show, save)

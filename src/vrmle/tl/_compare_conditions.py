@@ -1,0 +1,104 @@
+"""Patterns between conditions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from vrmle._core.log import logger, warn
+from vrmle._data import derived, entries, keys
+from vrmle._data.features import is_gene
+from vrmle._data.fields import check_anndata, find_genes
+from vrmle._data.study import read_study
+from vrmle._data.update import Update
+from vrmle._run.conditions import compare_genes, doubts, lack_of_power
+from vrmle._run.lookup import counts_settings
+from vrmle._run.problem import read_counts
+
+
+def compare_conditions(
+    bins: AnnData,
+    condition: str,
+    *,
+    subject: str | None = None,
+    reference: Any = None,
+    layer: str | None = None,
+    library_key: str | None = None,
+    spatial_key: str | None = None,
+    key_added: str = "vrmle",
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Find the genes that are more, or less, patterned in one group of subjects than in another.
+
+    Each gene's strength of pattern is measured in each section and combined by subject. The subjects are compared by a
+    linear model whose variances are moderated across genes. See :doc:`/conditions`.
+
+    Parameters
+    ----------
+    bins
+        Bins or spots of several sections, with raw counts. The covariates are those of the screen, if there is one.
+    condition
+        The obs column of conditions, two or more. Each section has one.
+    subject
+        The obs column of animals or patients. One may be seen in several conditions. Without it, each section is taken
+        for a subject of its own.
+    reference
+        The condition that the others are compared with; the first by default.
+    layer, library_key, spatial_key, key_added, n_jobs, copy
+        As in :func:`screen`. By default, those used before.
+
+    Returns
+    -------
+    Writes to ``uns["{key_added}_conditions"]``: ``results``, which :func:`vrmle.get.conditions` returns in order, and
+    the ``strengths`` of the ``subjects``.
+
+    Examples
+    --------
+    >>> bins = vr.pp.bin_cells(vr.datasets.simulate_study(rng=0), bin_size=50, library_key="sample")
+    >>> vr.tl.compare_conditions(bins, "condition", subject="subject")
+    >>> bool(bins.var.loc[vr.get.conditions(bins).index[0], "is_changed"])
+    True
+    """
+    check_anndata(bins)
+    keys.check_key(key_added)
+    genes = find_genes(bins, None)[is_gene(bins)]
+    asked = {"layer": layer, "library_key": library_key, "spatial_key": spatial_key}
+    places = counts_settings(bins, key_added) | {name: value for name, value in asked.items() if value is not None}
+    screened = entries.read_entry(bins, key_added).get("settings", {})
+    problem = read_counts(bins, Update(), recipe=screened.get("design"), advise=not screened, **places)
+    labelled = read_study(bins, problem.layout, condition, subject, reference)
+
+    table, values = compare_genes(problem, genes, labelled, n_jobs)
+
+    notes = doubts(problem, labelled)
+    if subject is None:
+        notes.append(
+            f"Each of the {len(labelled.subjects)} samples is taken for a subject of its own. If some come from one "
+            "animal or patient, the p-values are far too small: pass subject=."
+        )
+    for note in notes:
+        warn(note)
+    if power := lack_of_power(table, labelled):
+        logger.warning(power)
+
+    study, update = labelled.study, Update()
+    subjects = {
+        "subject": np.array(labelled.subjects, object)[study.subject],
+        "condition": np.array(labelled.conditions, object)[study.condition],
+    }
+    derived.store(
+        update,
+        keys.prefixed(key_added, "conditions"),
+        problem.sources,
+        problem.settings(condition=condition, subject=subject, conditions=labelled.conditions),
+        results=table,
+        subjects=pd.DataFrame(subjects),
+        strengths=pd.DataFrame(2**values, pd.Index(bins.var_names[genes], dtype=object).rename(None)).rename(
+            columns=str
+        ),
+        sections=pd.DataFrame({"unit": study.unit_of_section}, pd.Index(problem.layout.sample_names, dtype=object)),
+        notes=[*notes, power] if power else notes,
+    )
+    return update.apply(bins, copy)

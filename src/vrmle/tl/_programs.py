@@ -1,0 +1,121 @@
+"""Patterns that genes share."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from vrmle._core.log import logger
+from vrmle._data import derived, keys
+from vrmle._data.features import is_gene
+from vrmle._data.fields import Genes, check_anndata, find_genes
+from vrmle._data.update import Update, copied
+from vrmle._run.problem import read_counts
+from vrmle._run.programs import find_programs
+from vrmle.tl._screen import current_screen
+
+#: The correlations of this many genes take 100 MB.
+_MOST_GENES = 5000
+
+
+def programs(
+    bins: AnnData,
+    genes: Genes | None = None,
+    *,
+    resolution: float = 1.0,
+    min_genes: int = 4,
+    layer: str | None = None,
+    library_key: str | None = None,
+    spatial_key: str | None = None,
+    key_added: str = "vrmle",
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Group genes that lie in the same places into programs, and score each program in every bin.
+
+    Two genes are compared between neighbouring bins, so counting noise does not weaken their correlation. The samples
+    and covariates are those of the screen, which is run if it is missing. See :doc:`/programs`.
+
+    Parameters
+    ----------
+    bins
+        Bins from :func:`vrmle.pp.bin_cells`, or spots with coordinates. They must hold raw counts.
+    genes
+        The genes to group, by name or mask. By default those with ``pval_adj`` < 0.05, or the 5,000 of them that rank
+        best.
+    resolution
+        Higher gives finer programs. Groups merge while their mean correlation is above ``resolution / (1 +
+        resolution)``.
+    min_genes
+        The smallest program. Genes that fit nowhere stay unassigned.
+    layer, library_key, spatial_key, key_added, n_jobs, copy
+        As in :func:`screen`. By default, those of the screen under ``key_added``.
+
+    Returns
+    -------
+    Writes each gene's program, which is named after its leading genes, to ``var["{key_added}_program"]``, and the
+    scores to ``obsm["{key_added}_programs"]``. A score is the smoothed fold change of a program's pooled counts over
+    what its sample and the covariates predict. The details go to ``uns["{key_added}_programs"]``.
+
+    Examples
+    --------
+    >>> bins = vr.pp.bin_cells(vr.datasets.simulate_tissue(8000, 60, n_programs=3, rng=0), bin_size=40)
+    >>> vr.tl.programs(bins)
+    >>> int(bins.var.loc[bins.var["pattern"] == "program", "vrmle_program"].nunique())
+    3
+    """
+    check_anndata(bins)
+    keys.check_key(key_added)
+    if not (
+        isinstance(resolution, Real) and 0 < resolution < np.inf and isinstance(min_genes, Integral) and min_genes > 1
+    ):
+        raise ValueError(
+            f"resolution={resolution!r} with min_genes={min_genes!r} is not allowed. Pass a positive number, and a "
+            "whole number of at least 2."
+        )
+    columns = None if genes is None else find_genes(bins, genes)
+    if columns is not None and len(columns) > _MOST_GENES:
+        raise ValueError(f"{len(columns):,} genes were given. Pass at most {_MOST_GENES:,}, or leave genes= out.")
+    bins = copied(bins) if copy else bins
+    entry = current_screen(bins, key_added, layer, library_key, spatial_key, n_jobs)
+    made = entry["settings"]
+    places = made.get("layer"), made.get("library_key"), made["spatial_key"]
+    problem = read_counts(bins, Update(), *places, recipe=made["design"], advise=False)
+    found = find_programs(
+        problem,
+        _spatial_genes(bins, entry) if columns is None else columns,
+        resolution / (1 + resolution),
+        min_genes,
+        n_jobs,
+    )
+    if found.scores.shape[1]:
+        logger.info(
+            f"{found.table['program'].count():,} of {len(found.table):,} genes form {found.scores.shape[1]} programs."
+        )
+    else:
+        reason = (
+            f"no {min_genes} of the {len(found.table):,} genes share a pattern"
+            if len(found.table)
+            else "no gene is spatial"
+        )
+        logger.warning(f"There are no programs: {reason}.")
+
+    update = Update()
+    settings = problem.settings(resolution=float(resolution), min_genes=int(min_genes))
+    key = keys.prefixed(key_added, "programs")
+    derived.store(update, key, problem.sources, settings, genes=found.table, correlation=found.correlation)
+    update.var[keys.prefixed(key_added, "program")] = (
+        found.table["program"].reindex(bins.var_names.astype(object)).array
+    )
+    update.obsm[key] = found.scores
+    update.apply(bins)
+    return bins if copy else None
+
+
+def _spatial_genes(bins: AnnData, entry: dict[str, Any]) -> np.ndarray:
+    table = entry["results"].reindex(bins.var_names.astype(object))
+    spatial = np.flatnonzero((table["pval_adj"] < 0.05).to_numpy() & is_gene(bins))
+    if len(spatial) > _MOST_GENES:
+        logger.info(f"Keeping the {_MOST_GENES:,} strongest of {len(spatial):,} spatial genes.")
+    return spatial[np.argsort(table["rank"].to_numpy()[spatial])[:_MOST_GENES]]

@@ -1,0 +1,80 @@
+"""Patterns within a cell type."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from anndata import AnnData
+
+from vrmle._core.geometry.grid import check_request
+from vrmle._core.log import logger
+from vrmle._data import derived, keys
+from vrmle._data.features import is_gene
+from vrmle._data.fields import find_label
+from vrmle._data.update import Update
+from vrmle._run.within import MIN_CELLS, read_typed, screen_types
+
+
+def screen_within(
+    cells: AnnData,
+    groupby: str,
+    *,
+    groups: Any = None,
+    bin_size: float | None = None,
+    min_cells: int = MIN_CELLS,
+    layer: str | None = None,
+    library_key: str | None = None,
+    spatial_key: str | None = None,
+    key_added: str = "vrmle",
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Find the genes that vary in space among the cells of one type, apart from what their neighbours spill into them.
+
+    Each type's own cells are binned and tested as in :func:`screen`. A gene's pattern is then compared with the one
+    that transcripts from nearby cells of other types would give. A verdict is a guard, not a proof: see :doc:`/within`.
+
+    Parameters
+    ----------
+    cells
+        Single cells with raw counts, of all types. It may be backed. Spots and bins will not do.
+    groupby
+        The obs column of types. Cells without a label are not screened, but count as sources.
+    groups
+        The types to screen; all by default.
+    bin_size
+        One size for all types. By default each gets one that suits its density.
+    min_cells
+        A type with fewer cells is skipped.
+    layer, library_key, spatial_key, key_added, n_jobs, copy
+        As in :func:`screen`.
+
+    Returns
+    -------
+    Writes a row for each type and gene to ``uns["{key_added}_within"]["results"]``, which :func:`vrmle.get.within`
+    returns in order. ``["groups"]`` there has each type's bin size, or the reason that it was ``skipped``.
+
+    Examples
+    --------
+    >>> cells = vr.datasets.simulate_tissue(8000, 60, n_niche_genes=2, spillover=0.2, rng=0)
+    >>> vr.tl.screen_within(cells, "cell_type", groups="Immune")
+    >>> vr.get.within(cells).set_index("gene").loc["Niche1", "verdict"]
+    'spatial'
+    """
+    keys.check_key(key_added)
+    check_request(bin_size, None, "square")
+    typed, sources = read_typed(cells, groupby, layer, library_key, spatial_key)
+    numbers = list(range(len(typed.names)))
+    if groups is not None:
+        several = isinstance(groups, Iterable) and not isinstance(groups, str)
+        numbers = sorted({find_label(label, typed.names, "groups") for label in (groups if several else [groups])})
+    if not numbers:
+        raise ValueError("No groups were given. Name at least one.")
+    table, about = screen_types(typed, numbers, cells.var_names, bin_size, min_cells, n_jobs)
+    if skipped := list(about.index[about["skipped"] != ""]):
+        logger.info(f"Skipped {skipped}. For {skipped[0]!r}: {about.loc[skipped[0], 'skipped']}")
+
+    update, places = Update(), {"library_key": typed.layout.library_key, "spatial_key": typed.layout.spatial_key}
+    settings = places | {"layer": layer, "groupby": groupby, "groups": list(about.index), "bin_size": bin_size}
+    table = table[table["gene"].isin(cells.var_names[is_gene(cells)])].reset_index(drop=True)
+    derived.store(update, keys.prefixed(key_added, "within"), sources, settings, results=table, groups=about)
+    return update.apply(cells, copy)

@@ -1,0 +1,126 @@
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from builders import patchy, totals
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import vrmle as vr
+from vrmle._core.stats import programs as core
+from vrmle._data.bins import bin_of_cell
+from vrmle.tl import _programs
+
+TRUTH = np.concatenate([np.repeat([0, 1, 2], 8), np.full(36, -1)])
+
+
+def planted(seed=0):
+    """Simulated: three programs of eight genes, which take enough of the library to move the 36 flat genes' shares."""
+    rng, cells = np.random.default_rng(seed), patchy(8000, 60, seed)
+    x, y = cells.obsm["spatial"].T
+    fields = np.column_stack([np.sin(x / 45), np.sin(y / 45), np.sin((x + y) / 40), 0 * x])
+    means = totals(cells)[:, None] / 60 * np.exp(fields[:, TRUTH])
+    cells.X = sparse.csr_matrix(rng.negative_binomial(2, 2 / (2 + means)))
+    return cells, fields
+
+
+@pytest.fixture(scope="module")
+def found():
+    cells, fields = planted()
+    return cells, fields, vr.tl.programs(vr.pp.bin_cells(cells, 25), copy=True)
+
+
+def groups(bins):
+    return {frozenset(genes) for genes in vr.get.programs(bins).groupby("program", observed=True).groups.values()}
+
+
+EXPECTED = {frozenset(f"g{g}" for g in np.flatnonzero(k == TRUTH)) for k in range(3)}
+
+
+def test_planted_programs_are_found_and_diluted_genes_left_out(found):
+    bins = found[2]
+    assert (bins.var["vrmle_pval_adj"][24:] < 0.05).mean() > 0.5
+    assert groups(bins) == EXPECTED and bins.var["vrmle_program"][24:].isna().all()
+
+
+def test_scores_follow_the_fields_and_reach_the_cells(found):
+    cells, fields, bins = found
+    cells = vr.tl.to_cells(bins, cells, copy=True)
+    name = bins.var.loc["g8", "vrmle_program"]
+    assert np.corrcoef(np.log(cells.obsm["vrmle_programs"][name]), fields[:, 1])[0, 1] > 0.9
+    assert_allclose(cells.obsm["vrmle_programs"], bins.obsm["vrmle_programs"].iloc[bin_of_cell(bins, cells, None)])
+    assert (cells.obs["vrmle_program"][(fields[:, 1] > 0.9) & (fields[:, [0, 2]] < 0).all(axis=1)] == name).all()
+
+
+def test_the_order_of_genes_does_not_matter(found):
+    cells, _, bins = found
+    shuffled = vr.tl.programs(vr.pp.bin_cells(cells[:, np.random.default_rng(0).permutation(60)].copy(), 25), copy=True)
+    pd.testing.assert_frame_equal(vr.get.programs(shuffled), vr.get.programs(bins))
+    pd.testing.assert_frame_equal(shuffled.obsm["vrmle_programs"], bins.obsm["vrmle_programs"])
+
+
+def test_the_covariance_in_parts_is_the_dense_one(monkeypatch):
+    rng = np.random.default_rng(0)
+    e, graph = rng.normal(size=(90, 100)).astype(np.float32), sparse.diags([1.0, 1.0], [-1, 1], (90, 90), "csr")
+    monkeypatch.setattr(core, "_VALUES", 1)
+    assert_allclose(core.spatial_covariance(lambda part: e[:, part], 100, graph)[0], e.T @ graph @ e, atol=1e-3)
+
+
+def test_like_genes_and_figures(found):
+    bins = found[2]
+    alike = vr.get.programs(bins, like="g0")
+    assert set(alike.index[:7]) == {f"g{g}" for g in range(1, 8)} and alike["correlation"].iloc[6] > 0.8
+    assert len(vr.pl.programs(bins)) == 3 and "8 genes" in vr.pl.programs(bins, "g0").get_title()
+    assert vr.pl.programs(bins, ["g0", "g8"], kind="correlation").images[0].get_array().shape == (16, 16)
+
+
+def test_samples_and_composition_are_respected():
+    cells, fields = planted()
+    cells.obs["type"] = pd.Categorical(np.digitize(fields[:, 0], np.linspace(-0.9, 0.9, 9)))
+    other = cells.copy()
+    other.X = sparse.csr_matrix(other.X.multiply(np.where(np.arange(60) >= 50, 3, 1)))  # a difference between samples
+    bins = vr.pp.bin_cells(
+        ad.concat({"a": cells, "b": other}, label="sample", index_unique="-"), 25, library_key="sample"
+    )
+    vr.tl.screen(bins, composition="type", per_sample=False)
+    vr.tl.programs(bins)
+    assert groups(bins) == {group for group in EXPECTED if "g0" not in group}
+
+
+def test_resolution(found):
+    assert len(groups(vr.tl.programs(found[2], resolution=1000, copy=True))) == 0
+    with pytest.raises(ValueError, match="positive number"):
+        vr.tl.programs(found[2], resolution=0)
+
+
+def test_no_spatial_genes_and_too_many(found, caplog, monkeypatch, tmp_path):
+    flat = vr.tl.programs(vr.pp.bin_cells(patchy(), 50), copy=True)
+    assert "There are no programs" in caplog.text and vr.get.programs(flat).empty
+    flat.write_h5ad(tmp_path / "flat.h5ad")
+    with pytest.raises(ValueError, match="no programs to draw"):
+        vr.pl.programs(ad.read_h5ad(tmp_path / "flat.h5ad"))
+    monkeypatch.setattr(_programs, "_MOST_GENES", 24)
+    assert groups(vr.tl.programs(found[2], copy=True)) == EXPECTED and "Keeping the 24 strongest" in caplog.text
+
+
+def test_an_outdated_screen_is_run_again(found):
+    bins = found[2].copy()
+    bins.X = bins.X[:, ::-1]
+    with pytest.warns(UserWarning, match="counts have changed"):
+        vr.get.programs(bins)
+    vr.tl.programs(bins)
+    assert bins.var["vrmle_program"][36:].notna().all()
+
+
+def test_the_crops_compartments_come_out_apart(real):
+    bins = vr.tl.programs(vr.pp.bin_cells(real("crop"), 50), copy=True)
+    pairs = [
+        ("CD93", "VWF"),
+        ("ADIPOQ", "LPL"),
+        ("C1QA", "CD163"),
+        ("MZB1", "DERL3"),
+        ("CD3E", "TRAC"),
+        ("EPCAM", "KRT8"),
+    ]
+    first, second = (bins.var.loc[list(genes), "vrmle_program"].to_numpy() for genes in zip(*pairs, strict=True))
+    assert (first == second).all() and len(set(first)) == 6
