@@ -51,7 +51,7 @@ def _isolated(request, monkeypatch):
 
     monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
     if isinstance(request.node, pytest.DoctestItem):
-        request.getfixturevalue("doctest_namespace")["vr"] = vr
+        request.getfixturevalue("doctest_namespace").update(vr=vr, folder=request.getfixturevalue("tmp_path"))
         monkeypatch.chdir(ROOT)
         if "xenium_breast" in request.node.name:
             request.getfixturevalue("breast_mirror")

@@ -3,7 +3,7 @@
 import sys as _sys
 from importlib.metadata import version as _version
 
-from vrmle import datasets, get, io, pl, pp, tl
+from vrmle import datasets, export, get, io, pl, pp, tl
 from vrmle._core.icar.result import IcarFit
 from vrmle._run.fit_icar import fit_icar
 
@@ -12,4 +12,4 @@ for _old, _new in (("vrmle._icar", "vrmle._core.icar"), ("vrmle._icar.result", I
     _sys.modules[_old] = _sys.modules[_new]
 
 __version__ = _version("vrmle")
-__all__ = ["IcarFit", "datasets", "fit_icar", "get", "io", "pl", "pp", "tl"]
+__all__ = ["IcarFit", "datasets", "export", "fit_icar", "get", "io", "pl", "pp", "tl"]

@@ -26,6 +26,7 @@ class Placement:
     sample_names: list[str]
     library_key: str | None
     spatial_key: str
+    layer: str | None
 
     @property
     def setup(self) -> dict[str, Any]:
@@ -35,7 +36,7 @@ class Placement:
             "pitch": self.grid.pitch,
             "n_bins": self.n_bins,
         }
-        grid |= {"library_key": self.library_key, "spatial_key": self.spatial_key}
+        grid |= {"library_key": self.library_key, "spatial_key": self.spatial_key, "layer": self.layer}
         return {"shape": self.shape, "library_key": self.library_key and keys.safe_key(self.library_key), "grid": grid}
 
 

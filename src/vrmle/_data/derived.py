@@ -90,6 +90,12 @@ def enforce(
     verdict.enforce(f"the results in uns[{key!r}] were made,", f"They describe the data as it was. Run {step} again.")
 
 
+def is_current(adata: AnnData, key: str) -> bool:
+    """Whether there is an entry that a later step can stand on."""
+    entry = entries.read_entry(adata, key)
+    return bool(entry) and sources_of(adata, entry).judge("earlier step", entry.get("stamp")).usable
+
+
 def still_present(adata: AnnData, entry: dict[str, Any], genes: pd.Index | pd.Series) -> np.ndarray:
     """A mask of the ``genes`` that have not been dropped since. Renaming genes drops none."""
     present = np.asarray(genes.isin(adata.var_names))

@@ -1,15 +1,19 @@
 """From the command's input to bins, loading no more than is used."""
 
-from dataclasses import dataclass
+import gc
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import pandas as pd
 from anndata import AnnData
 
 from vrmle import pp
 from vrmle._core.icar.graph import check_size
-from vrmle._data import keys
+from vrmle._core.log import logger
+from vrmle._data import entries, keys
 from vrmle._data.features import is_gene
 from vrmle._data.fields import read_depth
+from vrmle._data.joining import join
 from vrmle._data.layout import are_bins, read_layout
 from vrmle._data.samples import on_tissue
 from vrmle.io._read import genes_on_tissue, in_memory_alone, opened, to_microns, with_counts
@@ -35,6 +39,32 @@ class Reading:
 def load_bins(source: Path, how: Reading) -> AnnData:
     with opened(source, how.prefix) as (cells, platform):
         return to_bins(prepared(cells, how), platform, how)
+
+
+def load_study(sheet: pd.DataFrame, how: Reading) -> AnnData:
+    """The runs of a sample sheet, with only one run's cells in memory at a time. All get the first one's bin size."""
+    if how.library_key is not None:
+        raise ValueError("--sample-key has no effect with a sample sheet, which names the samples. Leave it out.")
+    parts = {}
+    for row in sheet.itertuples():
+        logger.info(f"Reading {row.sample} from {row.path}")
+        try:
+            part = load_bins(row.path, how)
+        except (KeyError, ValueError) as error:
+            raise ValueError(f"Sample {row.sample!r}: {error.args[0]}") from error
+        gc.collect()  # an AnnData refers to itself, so the cells would otherwise linger
+        if how.bin_size is None and "grid" in (setup := entries.read_setup(part)):
+            how = replace(how, bin_size=float(setup["grid"]["pitch"][0, 0]))
+        if len(read_layout(part).members) > 1:
+            raise ValueError(f"{row.path} holds several samples. List one section on each line of the sheet.")
+        part.obs_names = [f"{row.sample}_{name}" for name in part.obs_names]
+        for name in sheet.columns.drop("path"):
+            part.obs[name] = pd.Categorical(
+                [getattr(row, name)] * part.n_obs, pd.Index(sheet[name].unique(), dtype=object)
+            )
+            part.obsm.pop(keys.composition_key(name), None)  # the sheet overrules the run's own column
+        parts[row.sample] = part
+    return join(parts, "sample")
 
 
 def prepared(cells: AnnData, how: Reading) -> AnnData:

@@ -1,4 +1,4 @@
-"""The ``vrmle`` command: its arguments, and how it reports. The work is in ``_commands``."""
+"""The ``vrmle`` command: its arguments, and how it reports. The work is in ``_screen`` and ``_paper``."""
 
 import argparse
 import logging
@@ -12,13 +12,14 @@ from typing import Any, NoReturn
 from vrmle import __version__
 from vrmle._core.log import logger
 from vrmle._run.problem import RESPONSES
-from vrmle.cli import _commands, _signals
+from vrmle.cli import _paper, _screen, _signals
 
 #: The library's messages name keyword arguments. Here the remedy is a flag.
 _FLAGS = {
     r"normalized=True|response='identity'": "--response identity",
     r"\blibrary_key=": "--sample-key ",
-    r"\b(layer|prefix|extra|composition)=": r"--\1 ",
+    r"\b(layer|prefix|extra|composition|condition|subject|reference)=": r"--\1 ",
+    r"\bgroupby=": "--cell-types ",
     r"\b(spatial|library|n|min)_(key|size|bins|jobs|counts)=": r"--\1-\2 ",
     r"(?<!Chose )\bbin_size\b=?": "--bin-size ",
     r"Chose bin_size=": "Chose a bin size of ",
@@ -46,10 +47,18 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"vrmle {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, run: Any, summary: str) -> Any:
+    def command(name: str, run: Any, summary: str, folder: Path | None = None) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary)
         sub.set_defaults(run=run)
-        sub.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="folder to write to")
+        sub.add_argument(
+            "-o",
+            "--output",
+            type=Path,
+            required=folder is None,
+            default=folder,
+            metavar="DIR",
+            help="folder to write to" + (f" (default: {folder})" if folder else ""),
+        )
         sub.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
         sub.add_argument("--n-jobs", type=int, metavar="N", help="threads (default: all that this job may use)")
         return sub.add_argument
@@ -60,8 +69,10 @@ def _parser() -> argparse.ArgumentParser:
         add("--layer", help="the layer of raw counts, if not X")
         add("--spatial-key", default="spatial", metavar="KEY", help="the obsm entry of coordinates")
 
-    add = command("screen", _commands.screen, "Fit, test and rank every gene, and draw the best.")
-    add_input(add, help="a Xenium, Visium, Visium HD, MERSCOPE or CosMx folder, an .h5ad or a .zarr")
+    add = command("screen", _screen.screen, "Rank every gene, find the programs, and write a report.")
+    add_input(
+        add, help="a Xenium, Visium, Visium HD, MERSCOPE or CosMx folder, an .h5ad, a .zarr, or a .csv sample sheet"
+    )
     add("--bin-size", type=float, metavar="N", help="in the coordinates' unit (default: about ten cells a bin)")
     add("--shape", choices=("square", "hex"), default="square", help="of the bins")
     add("--no-binning", action="store_true", help="analyse spots or cells as they are (the default for Visium)")
@@ -71,18 +82,24 @@ def _parser() -> argparse.ArgumentParser:
     add("--composition", metavar="COLUMN", help="obs column of cell types to adjust for")
     add("--response", choices=RESPONSES, default="log1p", help="'identity' takes normalised values")
     add("--library-size", metavar="COLUMN", help="obs column of raw total counts (default: the sum over genes)")
+    add("--cell-types", "--groupby", metavar="COLUMN", help="obs column of cell types, to screen within each")
+    add("--condition", metavar="COLUMN", help="obs column of conditions to compare (default: a sheet's own)")
+    add("--subject", metavar="COLUMN", help="obs column of the animals or patients that the samples came from")
+    add("--reference", metavar="LABEL", help="the condition to compare the others with (default: the first)")
+    add("--title", metavar="TEXT", help="of the report (default: the input's name)")
+    add("--no-report", action="store_true", help="skip the report, and the smoothing that it needs")
     add("--top", type=_count, default=8, metavar="N", help="genes to draw (default: 8)")
 
-    command("demo", _commands.demo, "Screen the bundled simulated tissue.")
+    command("demo", _screen.demo, "Analyse the bundled simulated tissue.", Path("demo"))
 
-    add = command("paper-simulation", _commands.paper_simulation, "Rerun the paper's simulation study.")
+    add = command("paper-simulation", _paper.paper_simulation, "Rerun the paper's simulation study.")
     add("--replicates", type=_count, default=1000, metavar="N", help="for vrmle and bayes (default: 1000)")
     add("--slow-replicates", type=_count, default=200, metavar="N", help="for lowrank and ml (default: 200)")
     sides = [5, 8, 10, 20, 25, 30]
     add("--sides", type=_count, nargs="+", default=sides, metavar="N0", help=f"of the lattices (default: {sides})")
     add("--seed", type=_count, default=0, help="of the simulation")
 
-    add = command("paper-tissue", _commands.paper_tissue, "Make the paper's Tables 2 and 3 and its four panels.")
+    add = command("paper-tissue", _paper.paper_tissue, "Make the paper's Tables 2 and 3 and its four panels.")
     add_input(add, nargs="?", help="as for screen (default: download the paper's data)")
     add("--gene", default="EPCAM", help="the gene to model (default: EPCAM)")
     add("--n-bins", type=_count, default=40, metavar="N", help="bins a side (default: 40)")

@@ -12,11 +12,11 @@ from typing import Any
 
 import anndata
 import h5py
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from vrmle.cli import _signals
+from vrmle.pl._axes import root_figure
 
 
 @contextmanager
@@ -122,14 +122,10 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     table.to_csv(path, index=False, lineterminator="\r\n")  # with this ending a lone \r in a name is quoted too
 
 
-def file_name(gene: str) -> str:
-    return re.sub(r"[^A-Za-z0-9_-]+", "_", gene)[:60]
-
-
 def write_figure(axes: Any, path: Path) -> None:
     from matplotlib import pyplot
 
-    figure = np.ravel(axes)[0].figure
+    figure = root_figure(axes)
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=150, bbox_inches="tight")
     pyplot.close(figure)

@@ -139,7 +139,7 @@ def _bin(
     else:
         warn_if_implausible(library, sums.totals, cells.n_vars, str(library_size))
 
-    place = Placement(grid, shape, n_bins, sample_names, library_key, spatial_key)
+    place = Placement(grid, shape, n_bins, sample_names, library_key, spatial_key, layer)
     bins = _without_thin_bins(new_bins(cells, place, sums.matrix, library), grid, min_counts)
     update, sources = Update(setup=place.setup | {"normalized": bool(normalized)}), Sources(bins, None, None)
     if library is sums.totals:

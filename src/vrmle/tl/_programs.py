@@ -91,7 +91,8 @@ def programs(
     )
     if found.scores.shape[1]:
         logger.info(
-            f"{found.table['program'].count():,} of {len(found.table):,} genes form {found.scores.shape[1]} programs."
+            f"{found.table['program'].count():,} of {len(found.table):,} genes are in programs, of which there are "
+            f"{found.scores.shape[1]}."
         )
     else:
         reason = (

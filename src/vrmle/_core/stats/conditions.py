@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vrmle._core.linalg.blocks import split
 from vrmle._core.stats.moderated import LinearFits, Moderated, fit_linear, moderate
 
 #: A gene with fewer counts than this in a section has no strength there.
 LEAST_COUNTS = 10
 #: Below about this squared coefficient of variation, strengths are compared by their difference and not by their ratio.
 _FLOOR = 0.01
-_GENES = 1000  # fitted at a time
+#: Variances are pooled over at least this many genes.
+_GENES_A_STEP = 25
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,11 @@ class Study:
         levels = self.subject if self.is_paired else 0 * self.subject
         return np.hstack([np.eye(levels.max() + 1)[levels], np.eye(self.n_effects + 1)[self.condition, 1:]])
 
+    @property
+    def same_subject(self) -> np.ndarray:
+        """Which pairs of different units are one subject."""
+        return (self.subject[:, None] == self.subject) & ~np.eye(len(self.subject), dtype=bool)
+
     def pool(self, values: np.ndarray) -> np.ndarray:
         """Sum the last axis, of sections, into units."""
         return values @ np.eye(len(self.subject))[self.unit_of_section]
@@ -64,11 +71,12 @@ def compare(sections: Sections, study: Study) -> Comparison:
     known = np.isfinite(values)
     values, noise = np.where(known, values, 0), np.where(known, noise, 1)
     # Sections of one subject differ by more than their noise, so a deep one does not outweigh the rest entirely.
-    weights = known / (noise + _between_sections(values, noise, known, study))
+    typical = values.sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+    weights = known / (noise + _between_sections(values, noise, known, study, typical)[:, None])
     precision = study.pool(weights)
     with np.errstate(invalid="ignore", divide="ignore"):
         means, variances = study.pool(weights * values) / precision, 1 / precision
-    return Comparison(means, moderate(fit_subjects(means, variances, study)))
+    return Comparison(means, moderate(fit_subjects(means, variances, study, typical)))
 
 
 def _log_strengths(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
@@ -88,42 +96,53 @@ def _log_strengths(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
     return np.where(known, values, np.nan), (slope * error) ** 2 + 1e-6
 
 
-def _between_sections(values: np.ndarray, noise: np.ndarray, known: np.ndarray, study: Study) -> float:
-    """The variance between sections of one unit, beyond their noise, pooled over genes."""
+def _between_sections(
+    values: np.ndarray, noise: np.ndarray, known: np.ndarray, study: Study, typical: np.ndarray
+) -> np.ndarray:
+    """The variance between sections of one unit, beyond their noise, pooled over genes of like strength."""
     n = np.maximum(study.pool(known), 1)
     means, share = (study.pool(values) / n)[:, study.unit_of_section], (1 - 1 / n)[:, study.unit_of_section] * known
-    df = share.sum()
-    return max(float((known * (values - means) ** 2 - share * noise).sum() / df), 0) if df else 0.0
+    return np.maximum(
+        _trend(typical, (known * (values - means) ** 2 - share * noise).sum(axis=1), share.sum(axis=1)), 0
+    )
 
 
-def fit_subjects(means: np.ndarray, variances: np.ndarray, study: Study) -> LinearFits:
+def _trend(typical: np.ndarray, sums: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """``sums / df`` pooled over genes of like ``typical`` strength, since flat genes vary far less than others."""
+    used = np.flatnonzero(df > 0)
+    if not len(used):
+        return np.zeros(len(typical))
+    parts = np.array_split(used[np.argsort(typical[used], kind="stable")], np.clip(len(used) // _GENES_A_STEP, 1, 10))
+    return np.interp(
+        typical, [typical[part].mean() for part in parts], [sums[part].sum() / df[part].sum() for part in parts]
+    )
+
+
+def fit_subjects(means: np.ndarray, variances: np.ndarray, study: Study, typical: np.ndarray) -> LinearFits:
     """Subjects differ by more than their sections say. How much, and how alike one is in two conditions, is pooled."""
-    design, n = study.design, len(study.subject)
     variances = np.where(np.isfinite(means), variances, 0)
-    plain = _in_parts(means, design, np.ones(means.shape), np.zeros((n, n)), study.n_effects)
+    plain = _in_parts(means, study, np.ones(means.shape), np.zeros(len(means)))
     used = plain.df > 0
     if not used.any():
         return plain
-    typical_noise = (variances.sum(axis=1) / np.maximum(np.isfinite(means).sum(axis=1), 1))[used].mean()
-    total = plain.variance[used].mean()
-    between = max(total - typical_noise, total / 10, 1e-12)
-    same = (study.subject[:, None] == study.subject) & ~np.eye(n, dtype=bool)
-    shared = 0.0
+    noise = variances.sum(axis=1) / np.maximum(np.isfinite(means).sum(axis=1), 1)
+    total, noise = (
+        _trend(typical, np.where(used, each * plain.df, 0), plain.df * used) for each in (plain.variance, noise)
+    )
+    between = np.maximum(total - noise, total / 10) + 1e-12
+    same = study.same_subject
+    shared = np.zeros(len(means))
     if same.any() and not study.is_paired:
         residuals, known = np.nan_to_num(plain.residuals[used]), np.isfinite(plain.residuals[used])
         products = (residuals.T @ residuals)[same].sum() / max((known.T.astype(float) @ known)[same].sum(), 1)
-        shared = float(np.clip(products / max((residuals**2).sum() / known.sum(), 1e-300) * total, 0, 0.95 * between))
-    return _in_parts(means, design, variances + between, shared * same, study.n_effects)
+        shared = np.clip(products / max((residuals**2).sum() / known.sum(), 1e-300) * total, 0, 0.95 * between)
+    return _in_parts(means, study, variances + between[:, None], shared)
 
 
-def _in_parts(
-    means: np.ndarray, design: np.ndarray, diagonal: np.ndarray, rest: np.ndarray, n_effects: int
-) -> LinearFits:
-    size = max(1, min(_GENES, 10_000_000 // rest.size))
-    parts = [
-        fit_linear(
-            means[at : at + size], design, diagonal[at : at + size, :, None] * np.eye(len(rest)) + rest, n_effects
-        )
-        for at in range(0, len(means), size)
-    ]
+def _in_parts(means: np.ndarray, study: Study, variances: np.ndarray, shared: np.ndarray) -> LinearFits:
+    """``shared`` is each gene's covariance between the units of one subject. Memory is bounded."""
+    design, same, parts = study.design, study.same_subject, []
+    for genes in split(np.arange(len(means)), max(1, 2_000_000 // same.size)):
+        covariance = variances[genes, :, None] * np.eye(len(same)) + shared[genes, None, None] * same
+        parts.append(fit_linear(means[genes], design, covariance, study.n_effects))
     return LinearFits(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])})

@@ -7,6 +7,9 @@ from scipy import sparse
 from vrmle._core.geometry.layout import members
 from vrmle._core.stats.conditions import Sections
 
+#: A window has about as many units as a small section, but no fewer than this.
+_LEAST_UNITS = 40
+
 
 class WindowStrength:
     """As ``spatial_cv`` squared, with two corrections that matter only when sections are compared.
@@ -48,7 +51,10 @@ class WindowStrength:
 def _windows(xy: np.ndarray, sample: np.ndarray) -> np.ndarray:
     """Cut each section across its longer side, again and again, into parts of about the size of a small section."""
     sizes = np.bincount(sample)
-    target, window = max(float(np.quantile(sizes, 0.25, method="lower")), 100), np.empty(len(sample), dtype=np.int64)
+    target, window = (
+        max(float(np.quantile(sizes, 0.25, method="lower")), _LEAST_UNITS),
+        np.empty(len(sample), dtype=np.int64),
+    )
     pending = [(rows, max(1, round(len(rows) / target))) for rows in members(sample)]
     for number, (rows, count) in enumerate(pending):
         window[rows] = number

@@ -1,0 +1,205 @@
+"""The commands ``screen`` and ``demo``: from a run to tables, figures and the report."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
+
+from vrmle import datasets, export, get, pl, pp, tl
+from vrmle._core.log import quiet
+from vrmle._data import entries
+from vrmle._data.fields import column, find_label, in_memory
+from vrmle._data.layout import read_layout
+from vrmle._data.study import read_study
+from vrmle.cli._load import Reading, load_study, prepared, to_bins
+from vrmle.cli._outputs import staged, write_figure, write_h5ad, write_table
+from vrmle.cli._sheet import read_sheet
+from vrmle.export._files import file_name
+from vrmle.io._read import opened
+
+#: What the command may write, by the label under which it says so.
+_FILES = {
+    "Report": "report.html",
+    "Table": "results.csv",
+    "By sample": "results_per_sample.csv",
+    "Programs": "programs.csv",
+    "Cell types": "within.csv",
+    "Conditions": "conditions.csv",
+    "AnnData": "bins.h5ad",
+}
+_FOLDERS = {"Figures": "figures", "Explorer": "explorer"}
+_IN_FOLDERS = (
+    "figures/ranking.png",
+    "figures/top_genes.png",
+    "figures/rank[0-9][0-9]*_*.png",
+    "explorer/cell_groups*.csv",
+    "explorer/gene_groups.csv",
+)
+_SHEETS = (".csv", ".tsv", ".xlsx", ".xls")
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """The flags that say what to run."""
+
+    n_jobs: int | None
+    extra: list[str] | None = None
+    composition: str | None = None
+    response: str = "log1p"
+    top: int = 8
+    cell_types: str | None = None
+    condition: str | None = None
+    subject: str | None = None
+    reference: str | None = None
+    no_report: bool = False
+    title: str | None = None
+
+
+@dataclass(frozen=True)
+class _Input:
+    bins: AnnData
+    #: The cells, if they were binned in one piece.
+    cells: AnnData | None = None
+    platform: str = ""
+
+
+def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None:
+    asked = {name: flags.pop(name) for name in list(flags) if name in _Steps.__dataclass_fields__}
+    how = Reading(normalized=asked.get("response") == "identity", **flags)
+    sheet = read_sheet(source) if _is_sheet(source) else None
+    if sheet is not None:
+        asked = _for_a_study(asked, sheet)
+    steps = _Steps(**asked | {"title": asked.get("title") or _title(source)})
+    if steps.condition is None and (steps.subject or steps.reference):
+        raise ValueError(
+            "--subject and --reference belong to a comparison. Name the column of conditions with --condition."
+        )
+    if how.normalized and (steps.condition or steps.cell_types):
+        raise ValueError("--condition and --cell-types need raw counts. Leave out --response identity.")
+    with staged(output, (*_FILES.values(), *_IN_FOLDERS), overwrite) as folder, _loaded(source, sheet, how) as data:
+        summary = _analyse(data, folder, steps)
+    _announce(summary, output)
+
+
+def demo(output: Path, *, overwrite: bool, n_jobs: int | None) -> None:
+    print("The tissue is simulated.")
+    cells = datasets.toy_xenium()
+    with staged(output, (*_FILES.values(), *_IN_FOLDERS), overwrite) as folder:
+        steps = _Steps(n_jobs, cell_types="cell_type", title="A simulated tissue")
+        summary = _analyse(_Input(pp.bin_cells(cells, 50), cells, "Xenium"), folder, steps)
+    _announce(summary, output)
+
+
+def _is_sheet(source: Path) -> bool:
+    """A run's own table is not one, and gets the reader's advice."""
+    own = ("cells.csv", "cell_by_gene.csv", "cell_metadata.csv", "_file.csv")
+    return source.suffix.lower() in _SHEETS and not source.is_dir() and not source.name.endswith(own)
+
+
+def _title(source: Path) -> str:
+    source = source.resolve()
+    return (
+        source.stem
+        if source.suffix.lower() in (*_SHEETS, ".h5ad", ".zarr")
+        else (source.parent if source.name == "outs" else source).name
+    )
+
+
+def _for_a_study(asked: dict[str, Any], sheet: pd.DataFrame) -> dict[str, Any]:
+    """The sheet's conditions are compared. What would stop that is refused before any run is read."""
+    if asked.get("cell_types"):
+        raise ValueError(
+            "--cell-types needs all cells at once, and a sample sheet is read one run at a time. Screen each run."
+        )
+    if asked.get("condition") or "condition" not in sheet or sheet["condition"].nunique() < 2:
+        return asked
+    subjects = sheet.groupby("condition")["subject" if "subject" in sheet else "sample"].nunique()
+    if subjects.min() < 2:
+        raise ValueError(
+            f"The condition {subjects.idxmin()!r} has one subject, and each needs two to be compared. Add subjects, or "
+            "remove the column of conditions to screen the sections together."
+        )
+    if asked.get("reference") is not None:
+        find_label(asked["reference"], list(subjects.index), "reference")
+    return asked | {
+        "condition": "condition",
+        "subject": asked.get("subject") or ("subject" if "subject" in sheet else None),
+    }
+
+
+@contextmanager
+def _loaded(source: Path, sheet: pd.DataFrame | None, how: Reading) -> Iterator[_Input]:
+    if sheet is not None:
+        yield _Input(load_study(sheet, how))
+        return
+    with opened(source, how.prefix) as (cells, platform):
+        cells = prepared(cells, how)
+        yield _Input(to_bins(cells, platform, how), cells, platform)
+
+
+def _analyse(data: _Input, folder: Path, steps: _Steps) -> str:
+    bins, n_jobs = data.bins, steps.n_jobs
+    if steps.cell_types is not None and data.cells is not None:
+        column(in_memory(data.cells.obs), steps.cell_types, "groupby")
+    if steps.condition is not None:
+        read_study(bins, read_layout(bins), steps.condition, steps.subject, steps.reference)
+    pp.covariates(bins, extra=steps.extra, composition=steps.composition)
+    pp.adjacency(bins)
+    tl.screen(bins, response=steps.response, n_jobs=n_jobs)
+    table = _write_screen(bins, folder, steps)
+    if steps.response != "identity":
+        _write_programs(data, folder, steps)
+    if steps.cell_types is not None and data.cells is not None:
+        made = entries.read_setup(bins)
+        made = made.get("grid", made)
+        places = {"library_key": made.get("library_key"), "spatial_key": made.get("spatial_key")}
+        tl.screen_within(data.cells, steps.cell_types, n_jobs=n_jobs, **places)
+        write_table(get.within(data.cells), folder / _FILES["Cell types"])
+    if steps.condition is not None:
+        tl.compare_conditions(bins, steps.condition, subject=steps.subject, reference=steps.reference, n_jobs=n_jobs)
+        write_table(get.conditions(bins).reset_index(), folder / _FILES["Conditions"])
+    if not steps.no_report:
+        with quiet():
+            cells = data.cells if steps.cell_types else None
+            export.report(bins, folder / _FILES["Report"], cells=cells, title=steps.title, n_jobs=n_jobs)
+    write_h5ad(bins, folder / _FILES["AnnData"])
+    return f"Screened {len(table):,} genes on {bins.n_obs:,} bins: {(table['pval_adj'] < 0.05).sum():,} at FDR < 0.05."
+
+
+def _write_screen(bins: AnnData, folder: Path, steps: _Steps) -> pd.DataFrame:
+    tested = get.results(bins).dropna(subset="rank").index
+    best = list(tested[: steps.top])
+    if best:
+        tl.fit(bins, best, response=steps.response, n_jobs=steps.n_jobs)
+    with quiet():
+        if len(tested):
+            write_figure(pl.screen(bins), folder / "figures" / "ranking.png")
+        if best:
+            write_figure(pl.surface(bins, best[:12]), folder / "figures" / "top_genes.png")
+        for rank, gene in enumerate(best, 1):
+            write_figure(pl.decomposition(bins, gene), folder / "figures" / f"rank{rank:02d}_{file_name(gene)}.png")
+    table = get.results(bins).astype({"rank": "Int64"})
+    write_table(table.reset_index(), folder / _FILES["Table"])
+    if "n_samples_significant" in table:
+        by_sample = get.results(bins, per_sample=True).astype({"rank": "Int64"})
+        write_table(by_sample.reset_index(), folder / _FILES["By sample"])
+    return table
+
+
+def _write_programs(data: _Input, folder: Path, steps: _Steps) -> None:
+    tl.programs(data.bins, n_jobs=steps.n_jobs)
+    genes = get.programs(data.bins).astype({"rank": "Int64"})
+    write_table(genes.reset_index(), folder / _FILES["Programs"])
+    if len(genes) and data.platform == "Xenium" and data.cells is not None and "grid" in entries.read_setup(data.bins):
+        export.xenium_explorer(data.bins, data.cells, folder / _FOLDERS["Explorer"])
+
+
+def _announce(summary: str, output: Path) -> None:
+    print(summary)
+    for label, name in (_FILES | _FOLDERS).items():
+        if (output / name).exists():
+            print(f"{label + ':':<12}{output / name}")

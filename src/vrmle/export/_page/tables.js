@@ -1,0 +1,114 @@
+// A sortable table whose rows each stand for a gene. Long tables grow as they are scrolled.
+
+const PAGE = 400;
+
+// A column has a title, a few words `about` it, a `value` for each row, and perhaps a way to `show` it.
+function geneTable(table, columns, count, geneOf) {
+  const state = { column: columns.find((column) => column.sorted), descending: false, keep: () => true, rows: [], shown: 0 };
+  const body = element("tbody");
+  const more = element("button", { type: "button", onclick: grow });
+  const foot = element("tfoot", {}, element("tr", {}, element("td", { colSpan: columns.length }, more)));
+  const heads = columns.map((column) => {
+    const button = element("button", { type: "button" }, column.title);
+    const head = element("th", { scope: "col", className: column.show ? "number" : "" }, button, element("small", {}, column.about ?? ""));
+    head.onclick = () => {
+      state.descending = state.column === column ? !state.descending : Boolean(column.largestFirst);
+      state.column = column;
+      refresh();
+    };
+    return head;
+  });
+  table.append(element("thead", {}, element("tr", {}, ...heads)), body, foot);
+  table.parentElement.onscroll = ({ target }) => target.scrollTop + 2 * target.clientHeight > target.scrollHeight && grow();
+
+  // Missing values go last, whichever way the rest is sorted.
+  function compare(a, b) {
+    const [first, second] = [state.column.value(a), state.column.value(b)];
+    if (first === null || second === null) return (first === null) - (second === null);
+    const order = state.column.show ? first - second : first.localeCompare(second, "en", { numeric: true });
+    return state.descending ? -order : order;
+  }
+
+  function makeRow(row) {
+    const cells = columns.map(({ value, show, isGene }) => {
+      if (show) return element("td", { className: "number" }, show(value(row), row));
+      const text = value(row) ?? "";
+      return element("td", { title: text }, isGene ? element("button", { type: "button" }, text) : text);
+    });
+    const line = element("tr", { className: geneOf(row) === chosenGene ? "chosen" : "" }, ...cells);
+    line.dataset.gene = geneOf(row);
+    line.onclick = () => chooseGene(geneOf(row));
+    return line;
+  }
+
+  function grow() {
+    body.append(...state.rows.slice(state.shown, (state.shown += PAGE)).map(makeRow));
+    foot.hidden = state.shown >= state.rows.length;
+    more.textContent = `Show more (${format(state.rows.length - state.shown)} left)`;
+  }
+
+  function refresh() {
+    heads.forEach((head, place) => {
+      head.ariaSort = columns[place] === state.column ? (state.descending ? "descending" : "ascending") : null;
+    });
+    state.rows = Array.from({ length: count }, (_, row) => row).filter(state.keep).sort(compare);
+    state.shown = table.parentElement.scrollTop = 0;
+    body.replaceChildren();
+    grow();
+  }
+
+  refresh();
+  return {
+    filter(keep) {
+      state.keep = keep;
+      refresh();
+      return state.rows;
+    },
+  };
+}
+
+function listGenes() {
+  const from = (name) => (gene) => GENES[name][gene];
+  const programOf = (gene) => PROGRAM_OF.get(gene) ?? null;
+  const columns = [
+    { title: "Rank", about: "clearest first", value: from("rank"), show: (rank) => String(rank ?? "–"), sorted: true },
+    { title: "Gene", value: from("name"), isGene: true },
+    UNITS.counts && { title: "Strength", about: "variation of its share; 0 is flat", value: from("strength"), show: fixed, largestFirst: true },
+    UNITS.counts && { title: "Abundance", about: `counts per ${UNITS.shape === "points" ? "spot" : "cell"}`, value: from("abundance"), show: (value) => format(value, 2), largestFirst: true },
+    { title: "FDR", about: "spatial if under 0.05", value: from("fdr"), show: formatP },
+    DATA.programs.length && { title: "Program", about: "shared pattern", value: programOf },
+    GENES.type && { title: "Cell type", about: "has most of its counts", value: from("type") },
+  ].filter(Boolean);
+  const table = geneTable(byId("gene-table"), columns, GENES.name.length, (row) => row);
+
+  // A search looks at genes' names, and turns to programs and types only if no name has the text.
+  const search = byId("search");
+  let found = [];
+  search.oninput = () => {
+    const text = search.value.trim().toLowerCase();
+    const has = (name) => Boolean(name?.toLowerCase().includes(text));
+    found = table.filter(GENES.name.some(has) ? (gene) => has(GENES.name[gene]) : (gene) => has(programOf(gene)) || has(GENES.type?.[gene]));
+    byId("matches").textContent = `${format(found.length)} of ${format(GENES.name.length)}`;
+  };
+  search.onkeydown = ({ key }) => {
+    const exact = found.find((gene) => GENES.name[gene].toLowerCase() === search.value.trim().toLowerCase());
+    if (key === "Enter" && found.length) chooseGene(exact ?? found[0]);
+  };
+  search.oninput();
+}
+
+function listConditions() {
+  const { rows, names } = DATA.conditions;
+  const from = (name) => (row) => rows[name][row];
+  const fold = (change) => `×${(2 ** change).toFixed(2)}`;
+  const columns = [
+    { title: "Gene", value: (row) => GENES.name[rows.gene[row]], isGene: true },
+    { title: "Condition", about: `against ${names[0]}`, value: from("condition") },
+    { title: "Change in strength", about: "above ×1 is more patterned", value: from("change"), show: fold, largestFirst: true },
+    { title: "95% interval", about: "of that change", value: from("low"), show: (low, row) => `${fold(low)} to ${fold(rows.high[row])}`, largestFirst: true },
+    { title: "p-value", about: "for one gene alone", value: from("p"), show: formatP, sorted: true },
+    { title: "FDR", about: "a finding if under 0.05", value: from("fdr"), show: formatP },
+    { title: "Change in share", about: "of all transcripts; not tested", value: from("share"), show: fold, largestFirst: true },
+  ];
+  geneTable(byId("condition-table"), columns, rows.gene.length, from("gene"));
+}

@@ -1,0 +1,94 @@
+"""One HTML file to explore and send on."""
+
+import json
+import os
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from anndata import AnnData
+
+from vrmle._core.log import logger
+from vrmle._data import keys
+from vrmle._data.fields import check_anndata
+from vrmle.export._analysis import complete
+from vrmle.export._files import write_all
+from vrmle.export._maps import encode_maps
+from vrmle.export._tables import tables
+from vrmle.export._words import words
+
+
+def report(
+    bins: AnnData,
+    path: str | os.PathLike[str],
+    *,
+    cells: AnnData | None = None,
+    groupby: str | None = None,
+    title: str | None = None,
+    key: str = "vrmle",
+    n_jobs: int | None = None,
+) -> Path:
+    """Write one HTML file with every gene's map, the programs, any other results, quality and a methods paragraph.
+
+    It opens from disk and makes no request. Large analyses keep full maps for the best genes and coarser ones for the
+    rest, and the page says so. See :doc:`/report`.
+
+    Parameters
+    ----------
+    bins
+        Bins, or spots with coordinates. The screen, the smoothing and the programs are run if they are missing or
+        outdated. A comparison of conditions is shown if there is one.
+    path
+        The file to write.
+    cells
+        The cells that the bins were made from. With their types, the report gives each gene's main type and the results
+        of :func:`vrmle.tl.screen_within`, which is run if it is missing.
+    groupby
+        The cells' column of types. By default that of the stored results, or one named like ``cell_type``.
+    title
+        The page's heading.
+    key
+        The ``key_added`` of the analysis.
+    n_jobs
+        Threads, as in :func:`vrmle.tl.screen`.
+
+    Returns
+    -------
+    The path. Writes the file, and the results of any step that it ran to ``bins`` and ``cells``.
+
+    Examples
+    --------
+    >>> bins = vr.pp.bin_cells(vr.datasets.toy_xenium(), bin_size=50)
+    >>> vr.export.report(bins, folder / "report.html").name
+    'report.html'
+    """
+    check_anndata(bins)
+    keys.check_key(key)
+    if cells is not None:
+        check_anndata(cells)
+    elif groupby is not None:
+        raise ValueError("groupby= names a column of the cells. Pass them with cells=.")
+    target = Path(path).expanduser()
+    if target.is_dir() or target.suffix.lower() in (".h5ad", ".zarr", ".csv", ".h5"):
+        raise ValueError(f"{target} is a folder or a data file. Pass the name of the page, such as 'report.html'.")
+    analysis = complete(bins, cells, groupby, key, n_jobs)
+    maps = encode_maps(analysis, n_jobs)
+    data = tables(analysis) | maps.payload
+    write_all({target: _page(data, words(analysis, maps) | {"title": title or "Spatial gene expression"})})
+    logger.info(f"Wrote the report to {target} ({target.stat().st_size / 1e6:.1f} MB).")
+    return target
+
+
+def _page(data: dict[str, Any], text: dict[str, Any]) -> str:
+    import jinja2
+
+    folder = resources.files("vrmle.export") / "_page"
+
+    def read(*names: str) -> str:
+        return "\n".join((folder / name).read_text(encoding="utf-8") for name in names)
+
+    # With "<" escaped, no name can close the script or open a comment in it.
+    embedded = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(read("report.html"))
+    script = read("data.js", "maps.js", "tables.js", "viewer.js", "sections.js")
+    return template.render(text, data=embedded, style=read("report.css"), script=script)

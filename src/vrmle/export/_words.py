@@ -1,0 +1,153 @@
+"""What the report says in sentences."""
+
+import datetime
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from vrmle._data import entries, keys
+from vrmle._data.units import read_unit
+from vrmle.export._analysis import Analysis
+from vrmle.export._maps import Encoded
+
+
+def _count(number: float, noun: str) -> str:
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def words(analysis: Analysis, maps: Encoded) -> dict[str, Any]:
+    """The values of the page's template."""
+    genes, layout, types = analysis.genes, analysis.problem.layout, analysis.types
+    n_programs = 0 if analysis.programs is None else len(analysis.programs["program"].cat.categories)
+    n_spatial, where = int((genes["pval_adj"] < 0.05).sum()), _where(analysis)
+    found = f"{n_spatial:,} {'varies' if n_spatial == 1 else 'vary'} across the tissue"
+    if n_programs and analysis.programs is not None:
+        found += f", and {len(analysis.programs):,} of them fall into {_count(n_programs, 'program')}"
+    skipped = [] if types is None or types.groups is None else types.groups.query("skipped != ''")["skipped"].items()
+    return {
+        "summary": f"{_count(len(genes), 'gene')} {'was' if len(genes) == 1 else 'were'} measured in {where}.",
+        "finding": f"{found}.",
+        "notices": _notices(analysis),
+        "size_note": _size_note(analysis, maps),
+        "noun": "spot" if layout.shape == "points" else "bin",
+        "counts": analysis.counts,
+        "n_programs": n_programs,
+        "adjusted": _adjusted(analysis),
+        "has_within": types is not None and types.table is not None,
+        "skipped": list(skipped),
+        "comparison": _comparison(analysis),
+        "quality": _quality(analysis),
+        "n_thin": int(analysis.thin.sum()),
+        "methods": " ".join(filter(None, _methods(analysis, maps))),
+        "made": f"vrmle {version('vrmle')}, {datetime.date.today():%d %B %Y}",
+    }
+
+
+def _where(analysis: Analysis) -> str:
+    layout, unit = analysis.problem.layout, read_unit(analysis.bins) or "units"
+    sections = f" from {_count(len(layout.members), 'section')}" if len(layout.members) > 1 else ""
+    if layout.shape == "points":
+        return f"{len(layout.xy):,} spots or cells{sections}"
+    shape = "square" if layout.shape == "square" else "hexagonal"
+    bins = f"{_count(len(layout.xy), f'{shape} bin')} of {layout.spacing:.4g} {unit}"
+    return f"{_count(analysis.problem.design.n_cells.sum(), 'cell')}{sections} summed into {bins}"
+
+
+def _adjusted(analysis: Analysis) -> str:
+    recipe = analysis.problem.design.recipe
+    return ", ".join(
+        [*recipe["extra"], *([f"the composition by {recipe['composition']}"] if recipe["composition"] else [])]
+    )
+
+
+def _notices(analysis: Analysis) -> list[str]:
+    notices, status, library = list(analysis.warnings), analysis.genes["status"], analysis.problem.design.library
+    if failed := int(status.isin(["failed", "not_converged"]).sum()):
+        notices.append(f"The fit failed or did not converge for {_count(failed, 'gene')}.")
+    if unscreened := int(status.isna().sum()):
+        notices.append(f"The screen left out {_count(unscreened, 'gene')}, which have maps but no statistics.")
+    if analysis.thin.mean() > 0.1:
+        notices.append(f"{analysis.thin.mean():.0%} of the tissue has next to no counts, and is grey in the maps.")
+    if analysis.counts and library is not None and np.median(library) < 30:
+        notices.append(
+            f"A typical bin has only {_count(np.median(library), 'count')}. Larger bins would give clearer maps."
+        )
+    if not analysis.counts:
+        notices.append("The values are not counts, so there are no smoothed maps, strengths or programs.")
+    return notices
+
+
+def _size_note(analysis: Analysis, maps: Encoded) -> str:
+    pooled = f", pooled over squares of {maps.pooled} × {maps.pooled}" if maps.pooled > 1 else ""
+    if not analysis.counts:
+        return f"To keep this file small, the maps are coarsened{pooled}." if pooled else ""
+    if maps.n_full == len(analysis.genes):
+        return ""
+    return (
+        f"To keep this file small, only the top {_count(maps.n_full, 'gene')} have smoothed maps. The other "
+        f"{len(analysis.genes) - maps.n_full:,} show their observed counts{pooled}."
+    )
+
+
+def _comparison(analysis: Analysis) -> str:
+    entry = analysis.conditions
+    if not entry:
+        return ""
+    sizes = entry["subjects"]["condition"].astype(str).value_counts()
+    reference, *others = (f"{name} ({_count(sizes[name], 'subject')})" for name in entry["settings"]["conditions"])
+    n_found = entry["results"].loc[entry["results"]["pval_adj"] < 0.05, "gene"].nunique()
+    differ = f"{_count(n_found, 'gene') if n_found else 'No gene'} {'differ' if n_found > 1 else 'differs'}"
+    return f"{differ} at an FDR of 5% between {' or '.join(others)} and the reference, {reference}."
+
+
+def _quality(analysis: Analysis) -> list[list[str]]:
+    layout, design, thin = analysis.problem.layout, analysis.problem.design, analysis.thin
+    return [
+        [
+            name,
+            f"{len(rows):,}",
+            "–" if design.library is None else f"{np.median(design.library[rows]):,.0f}",
+            "–" if layout.shape == "points" else f"{np.median(design.n_cells[rows]):,.0f}",
+            f"{thin[rows].sum():,}",
+        ]
+        for name, rows in zip(layout.sample_names, layout.members, strict=True)
+    ]
+
+
+def _methods(analysis: Analysis, maps: Encoded) -> list[str]:
+    bins, types, entry = analysis.bins, analysis.types, analysis.conditions
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("anndata", "numpy", "scipy", "numba"))
+    graph = entries.read_setup(bins).get("graph", {}).get("kind") if keys.EDGES in bins.obsp else "user-supplied"
+    allowed = ", ".join(
+        filter(None, ["depth", "sample" * (len(analysis.problem.layout.members) > 1), _adjusted(analysis)])
+    )
+    sentences = [
+        f"Spatial expression of {_count(bins.n_vars, 'gene')} in {_where(analysis)} was analysed with vrmle "
+        f"{version('vrmle')} ({libraries}).",
+        f"Each gene was tested for spatial variation with a multi-scale score test on a {graph} neighbour graph, "
+        f"allowing for {allowed}, and p-values were adjusted by the Benjamini–Hochberg method.",
+    ]
+    if analysis.programs is not None:
+        made = entries.read_entry(bins, keys.prefixed(analysis.key, "programs"))["settings"]
+        sentences += [
+            "The strength of a pattern is the coefficient of variation of the gene's share of transcripts, estimated "
+            "from products of residuals in neighbouring units.",
+            "Maps are posterior modes, with 95% intervals, of an overdispersed Poisson model with an intrinsic "
+            "conditional autoregressive (ICAR) prior, whose smoothness was chosen for each gene by approximate "
+            f"restricted maximum likelihood{', borrowing strength from the other genes' * maps.borrowed}.",
+            "Programs are average-linkage clusters of the genes' spatial correlations, cut at "
+            f"{made['resolution'] / (1 + made['resolution']):.2g}, with at least {made['min_genes']} genes.",
+        ]
+    if types is not None and types.table is not None:
+        sentences.append(
+            f"The test was repeated within each cell type ({types.groupby}), and patterns that transcripts from "
+            "neighbouring cells of other types could explain were labelled as spill-over."
+        )
+    if entry:
+        unit = f"subject ({entry['settings']['subject']})" if entry["settings"].get("subject") else "section"
+        sentences.append(
+            f"Log strengths were compared between conditions ({entry['settings']['condition']}) with the {unit} as the "
+            "unit, by a weighted linear model with empirical-Bayes moderated variances."
+        )
+    return sentences
