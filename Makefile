@@ -2,13 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmark tutorials
+OLDEST := tests/io tests/pp tests/tl tests/data/test_storage.py tests/cli/test_sheet.py
+
+.PHONY: demo test test-oldest lint docs benchmark tutorials
 
 demo: $(VENV)/installed
 	$(BIN)/vrmle demo -o demo --overwrite
 
 test: $(VENV)/installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+# The oldest releases that pyproject.toml allows, in an environment of their own.
+test-oldest: $(VENV)/installed-dev
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/uv venv -q --clear --python $(BIN)/python .venv-oldest
+	$(BIN)/uv pip install -q --python .venv-oldest --resolution lowest-direct -e . 'pytest>=8.3' 'pytest-xdist>=3.6'
+	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n auto --maxprocesses 4 -W default $(or $(ARGS),$(OLDEST))
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -19,7 +28,7 @@ docs: $(VENV)/installed-dev
 	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
 
 benchmark: $(VENV)/installed-benchmark
-	$(BIN)/python benchmarks/$(or $(NAME),speed).py
+	$(BIN)/python benchmarks/$(or $(NAME),speed).py $(ARGS)
 
 tutorials: $(VENV)/installed-dev
 	TQDM_DISABLE=1 $(BIN)/python tutorials/refresh.py

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import http.server
 import os
+import shutil
 import socket
 import threading
 from pathlib import Path
@@ -86,3 +87,17 @@ def breast_mirror(tmp_path, monkeypatch):
     yield served, requests
     server.shutdown()
     server.server_close()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Chromium, driven by Playwright. $VRMLE_BROWSER names one that is not on the PATH."""
+    names = (os.environ.get("VRMLE_BROWSER", "chromium"), "chromium-browser", "google-chrome")
+    program = next(filter(None, map(shutil.which, names)), None)
+    if program is None:
+        pytest.skip("no browser for the report's tests; install chromium, or set VRMLE_BROWSER")
+    from playwright.sync_api import sync_playwright
+
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=quiet)

@@ -12,6 +12,8 @@ from tissues import load
 import vrmle as vr
 from vrmle._core.stats.nulls import NULLS, draw_null
 
+warnings.filterwarnings("ignore", ".* have no counts in a sample")
+
 SETTINGS: list[tuple[str, dict[str, Any]]] = [
     *((name, {"bin_size": size}) for name in ("brain", "thin brain", "crop", "tiles") for size in (25, 50, 150)),
     *((name, {"bin_size": size, "shape": "hex"}) for name in ("brain", "crop") for size in (50, 150)),

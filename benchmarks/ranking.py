@@ -62,6 +62,18 @@ def planted(cells: ad.AnnData, rng: np.random.Generator) -> tuple[ad.AnnData, np
     return draw(cells, means, rng), np.arange(400) < 40
 
 
+def power() -> None:
+    """On planted truth alone, so that two releases can be compared on the same draws."""
+    rng, rows = np.random.default_rng(1), {}
+    for name in ("brain", "crop", "tiles"):
+        cells = load(name)
+        for repeat in range(10):
+            simulated, truth = planted(cells, rng)
+            called = (screen(simulated)["pval_adj"] < 0.05).to_numpy()
+            rows[name, repeat] = {"FDR": (called & ~truth).sum() / max(called.sum(), 1), "power": called[truth].mean()}
+    print("Planted truth\n", pd.DataFrame(rows).T.groupby(level=0).mean().round(3).to_string())
+
+
 def main() -> None:
     rng, taus, areas = np.random.default_rng(0), {}, {}
     for name in ("brain", "crop", "tiles"):
@@ -70,17 +82,14 @@ def main() -> None:
             mixed = mixing(cells, depth, rng)
             scores = {"vrmle": screen(mixed)["score"].to_numpy()} | peers(mixed)
             taus[name, depth] = {method: mean_tau(score) for method, score in scores.items()}
-        for repeat in range(10):
+        for repeat in range(2):  # the peers are slow
             simulated, truth = planted(cells, rng)
-            results = screen(simulated)
-            called = (results["pval_adj"] < 0.05).to_numpy()
-            areas[name, repeat] = {"FDR": (called & ~truth).sum() / max(called.sum(), 1), "power": called[truth].mean()}
-            if repeat < 2:  # the peers are slow
-                scores = {"vrmle": results["score"].to_numpy()} | peers(simulated)
-                areas[name, repeat] |= {method: roc_auc_score(truth, np.nan_to_num(s)) for method, s in scores.items()}
+            scores = {"vrmle": screen(simulated)["score"].to_numpy()} | peers(simulated)
+            areas[name, repeat] = {method: roc_auc_score(truth, np.nan_to_num(s)) for method, s in scores.items()}
     print("Kendall's τ on α-mixing\n", pd.DataFrame(taus).T.round(3).to_string())
-    print("Planted truth: FDR, power and AUROC\n", pd.DataFrame(areas).T.groupby(level=0).mean().round(3).to_string())
+    print("Planted truth: AUROC\n", pd.DataFrame(areas).T.groupby(level=0).mean().round(3).to_string())
 
 
 if __name__ == "__main__":
     main()
+    power()

@@ -8,7 +8,7 @@ import anndata as ad
 import matplotlib
 import numpy as np
 from matplotlib import pyplot
-from timing import in_new_process, race, seconds
+from timing import first_release, in_new_process, race, seconds, timed_in_new_process
 
 import vrmle as vr
 from vrmle._data.update import Update
@@ -56,6 +56,24 @@ vr.tl.screen(bins)
 print(bins.shape, dict(vr.get.results(bins)["status"].value_counts()), file=sys.stderr)
 """
     print("1,000,000 cells × 5,000 genes from a backed file: {:.0f} s, peak {:.2f} GB".format(*in_new_process(code)))
+    binning(path, "at random")
+    cells = ad.read_h5ad(path)
+    cells[np.lexsort((cells.obsm["spatial"] // 700).T)].write_h5ad(path)
+    del cells
+    binning(path, "by field of view")
+
+
+def binning(path: Path, order: str) -> None:
+    setup = f"import anndata, vrmle as vr; cells = anndata.read_h5ad({str(path)!r}, backed='r')"
+    warm = f"{setup}; vr.pp.bin_cells(anndata.AnnData(cells.X[:5000], obsm={{'spatial': cells.obsm['spatial'][:5000]}}), 2000)"
+    reading = timed_in_new_process(setup, "for start in range(0, cells.n_obs, 50_000): cells.X[start : start + 50_000]")
+    now, then = (
+        timed_in_new_process(warm, "vr.pp.bin_cells(cells, 57)", env) for env in (None, first_release(path.parent))
+    )
+    print(
+        f"Binning, cells {order}: {now:.1f} s, {now / then:.2f} of b8e9f4e's time, {now / reading:.1f} readings of the "
+        "matrix"
+    )
 
 
 def many_bins(path: Path) -> None:
@@ -73,6 +91,15 @@ def many_bins(path: Path) -> None:
     print(f"one gene there: fit {fitting:.1f} s, four panels drawn and saved {seconds(draw):.1f} s")
 
 
+def many_samples() -> None:
+    sections = {}
+    for count in (20, 200):
+        cells = vr.datasets.simulate_study(count // 2, 1, n_genes=32, rng=0)
+        sections[f"{count} samples"] = vr.pp.bin_cells(cells, 40, library_key="sample")
+    times = race({name: lambda bins=bins: vr.tl.screen(bins, per_sample=False) for name, bins in sections.items()}, 2)
+    print(f"Ten times the samples cost {times.iloc[1] / times.iloc[0]:.1f} times as much")
+
+
 def atlas_costs() -> None:
     """What one Dask worker pays on the bins of ten million cells."""
     bins = simulated_bins(2_650_000, 64, bin_size=25.2)
@@ -88,6 +115,7 @@ def atlas_costs() -> None:
 def main() -> None:
     growth()
     surfaces()
+    many_samples()
     with tempfile.TemporaryDirectory() as folder:
         many_bins(Path(folder) / "bins.h5ad")
         prime_section(Path(folder) / "cells.h5ad")

@@ -143,7 +143,10 @@ def large() -> None:
         bins.write_h5ad(path := Path(folder) / "bins.h5ad")
         shape, bins = bins.shape, None
         code = f"import anndata, vrmle; vrmle.tl.smooth(anndata.read_h5ad({str(path)!r}))"
-        print("{}: {:.0f} s, peak {:.2f} GB".format(shape, *in_new_process(code)))
+        print("Smoothing {}: {:.0f} s, peak {:.2f} GB".format(shape, *in_new_process(code)))
+        code = f"import anndata, vrmle; vrmle.export.report(anndata.read_h5ad({str(path)!r}), {folder!r} + '/r.html')"
+        print("Screen, programs and report: {:.0f} s, peak {:.2f} GB".format(*in_new_process(code)))
+        print(f"The report has {(Path(folder) / 'r.html').stat().st_size / 1e6:.1f} MB")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Cells to ranked table beside the peers, and where the time goes. Every figure is a ratio within this run."""
 
+import cProfile
 import os
+import pstats
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -13,7 +15,7 @@ import pandas as pd
 from peers import flashs_effects, scbsp_pvalues, squidpy_moran
 from scipy import linalg
 from threadpoolctl import threadpool_limits
-from timing import cells_to_table, in_new_process, race, seconds
+from timing import cells_to_table, first_release, in_new_process, race, seconds, timed_in_new_process
 from tissues import load
 
 import vrmle as vr
@@ -94,16 +96,54 @@ def whole_programs(cells: ad.AnnData) -> None:
         start = f"import sys, anndata; sys.path.insert(0, {str(Path(__file__).parent)!r})\n"
         start += f"cells = anndata.read_h5ad({str(path)!r})\n"
         ours = start + "import timing; timing.cells_to_table(cells)"
-        empty_cache = os.environ | {"NUMBA_CACHE_DIR": folder}
+        command = f"from vrmle.cli import main; main(['screen', {str(path)!r}, '-o', {folder!r}, '--overwrite', '--bin-size', '50'])"
+        in_new_process(command)  # compiles
         runs = {
             "reading the file alone": in_new_process(start),
-            "vrmle, first ever call": in_new_process(ours, empty_cache),
-            "vrmle, kernels cached": in_new_process(ours, empty_cache),
+            "vrmle": in_new_process(ours),
+            "vrmle screen, with the report": in_new_process(command),
             "squidpy": in_new_process(start + "import peers; peers.squidpy_moran(cells)"),
             "scBSP": in_new_process(start + "import scbsp; scbsp.granp(cells.obsm['spatial'], cells.X)"),
         }
-    print("\nA new process, with imports and reading")
+        size = (Path(folder) / "report.html").stat().st_size / 1e6
+    print(f"\nThe report has {size:.1f} MB")
+    print("A new process, with imports and reading")
     print(pd.DataFrame(runs, index=["seconds", "peak GB"]).T.round(2).to_string())
+
+
+def first_calls(cells: ad.AnnData) -> None:
+    """The first ever bin_cells and screen, which compile, beside those of the first release."""
+    with tempfile.TemporaryDirectory() as folder:
+        cells.write_h5ad(path := Path(folder) / "cells.h5ad")
+        releases = {"now": dict(os.environ), "b8e9f4e": first_release(Path(folder))}
+        setup = f"import anndata, vrmle as vr; cells = anndata.read_h5ad({str(path)!r})"
+        code = "vr.tl.screen(vr.pp.bin_cells(cells, 50))"
+        times = pd.DataFrame(
+            {
+                name: timed_in_new_process(setup, code, env | {"NUMBA_CACHE_DIR": f"{folder}/{name}{repeat}"})
+                for name, env in releases.items()
+            }
+            for repeat in range(3)
+        ).median()
+    print(f"\nFirst ever call: {times['now']:.1f} s, {times['now'] / times['b8e9f4e']:.2f} of its time at b8e9f4e")
+
+
+def cost_of_the_checks(cells: ad.AnnData) -> None:
+    """The share of a profile of bin_cells and screen that goes to fingerprints and to advice on the input."""
+    names = {
+        "stamp",
+        "judge",
+        "advise_on_sections",
+        "advise_on_totals",
+        "warn_if_implausible",
+        "_doubt",
+        "_check_indices",
+    }
+    with cProfile.Profile() as profile:
+        whole = sum(seconds(lambda: vr.tl.screen(vr.pp.bin_cells(cells, 50))) for _ in range(10))
+    calls = pstats.Stats(profile).stats.items()
+    checks = sum(row[3] for (_, _, name), row in calls if name in names | {"totals"})
+    print(f"The checks take {checks / whole:.3f} of bin_cells and screen")
 
 
 def main() -> None:
@@ -111,6 +151,8 @@ def main() -> None:
     against_peers("Simulated section", section)
     against_peers("Mouse brain", load("brain"))
     kernel_rate(section)
+    cost_of_the_checks(section)
+    first_calls(section)
     whole_programs(section)
     against_the_paper()
 

@@ -1,10 +1,14 @@
 """Clocks, and the call that every speed figure is about."""
 
+import io
 import logging
+import os
 import subprocess
 import sys
+import tarfile
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 import anndata as ad
 import numpy as np
@@ -39,3 +43,19 @@ def in_new_process(code: str, env: Mapping[str, str] | None = None) -> tuple[flo
     start = time.perf_counter()
     output = subprocess.run([sys.executable, "-c", code + report], env=env, check=True, stdout=subprocess.PIPE)
     return time.perf_counter() - start, int(output.stdout.split()[-1]) * 1024 / 1e9
+
+
+def first_release(folder: Path) -> dict[str, str]:
+    """An environment in which Python imports vrmle as it was at commit b8e9f4e."""
+    archive = subprocess.run(
+        ["git", "archive", "b8e9f4e", "src"], cwd=Path(__file__).parents[1], check=True, capture_output=True
+    )
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as source:
+        source.extractall(folder, filter="data")
+    return os.environ | {"PYTHONPATH": str(folder / "src")}
+
+
+def timed_in_new_process(setup: str, code: str, env: Mapping[str, str] | None = None) -> float:
+    """The seconds that ``code`` takes, after ``setup``."""
+    program = f"{setup}\nimport time; start = time.perf_counter()\n{code}\nprint(time.perf_counter() - start)"
+    return float(subprocess.run([sys.executable, "-c", program], env=env, check=True, capture_output=True).stdout)

@@ -20,7 +20,7 @@ SOURCE = Path(vr.__file__).parent
 
 
 def public():
-    for module in (vr, vr.io, vr.datasets, vr.pp, vr.tl, vr.get, vr.pl):
+    for module in (vr, vr.io, vr.datasets, vr.pp, vr.tl, vr.get, vr.pl, vr.export):
         for name in module.__all__:
             if not inspect.ismodule(item := getattr(module, name)):
                 yield f"{module.__name__}.{name}", item
@@ -106,6 +106,17 @@ def python(code, **options):
 def test_importing_is_light():
     loaded = python("import sys, vrmle; print(*sys.modules)").split()
     assert not {"scanpy", "squidpy", "matplotlib.pyplot", "spatialdata", "distributed"} & set(loaded)
+
+
+def test_a_wheel_holds_the_whole_report(tmp_path):
+    """It is built, unpacked outside the checkout, and imported from there."""
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=Path(__file__).parents[1], check=True, capture_output=True)
+    shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
+    code = "import vrmle, vrmle.cli; print(vrmle.__file__); assert vrmle.cli.main(['demo']) == 0"
+    assert python(code, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}).startswith(str(tmp_path))
+    page = (tmp_path / "demo" / "report.html").read_text(encoding="utf-8")
+    assert all(path.read_text(encoding="utf-8") in page for path in SOURCE.glob("export/_page/*.[cj]*s"))
 
 
 def test_kernels_compile_where_no_cache_can_be_written(tmp_path):

@@ -45,7 +45,10 @@ def test_a_xenium_folder(cells, tmp_path, out, capsys):
 
 
 def test_the_real_brain(shared, out):
-    assert run("screen", shared / "data" / "xenium_v1_mouse_brain", "-o", out, "--bin-size", 50, "--top", 0) == 0
+    assert (
+        run("screen", shared / "data" / "xenium_v1_mouse_brain", "-o", out, "--bin-size", 50, "--top", 0, "--no-report")
+        == 0
+    )
     assert table_in(out)["pval"].notna().sum() == 248 and ad.read_h5ad(out / "bins.h5ad").n_obs == 5378
 
 
@@ -110,7 +113,15 @@ def test_earlier_results_are_replaced_only_when_asked(source, out, capsys):
     assert run("screen", source, "-o", out) == 1
     assert "--overwrite" in capsys.readouterr().err and contents(out) == before
     assert run("screen", source, "-o", out, "--top", 0, "--bin-size", 60, "--overwrite") == 0
-    assert set(contents(out)) == {"results.csv", "bins.h5ad", "figures", "figures/ranking.png", "figures/mine.png"}
+    assert set(contents(out)) == {
+        "report.html",
+        "programs.csv",
+        "results.csv",
+        "bins.h5ad",
+        "figures",
+        "figures/ranking.png",
+        "figures/mine.png",
+    }
     assert contents(out)["results.csv"] != before["results.csv"]
 
 
@@ -152,8 +163,11 @@ def test_a_bad_flag_ends_in_one_line(capsys):
     assert len(capsys.readouterr().err.splitlines()) == 1
 
 
-def test_the_demo(out):
-    assert run("demo", "-o", out) == 0
+def test_the_demo(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert run("demo") == 0 and "report.html" in capsys.readouterr().out
+    out = tmp_path / "demo"
+    assert set(pd.read_csv(out / "within.csv")["group"]) == {"Epithelial", "Stromal", "Immune"}
     assert vr.datasets.toy_xenium().var.loc[table_in(out).index[:15], "is_spatial"].all()
 
 

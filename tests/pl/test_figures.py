@@ -1,3 +1,4 @@
+import inspect
 import itertools
 
 import numpy as np
@@ -94,3 +95,32 @@ def test_nothing_to_draw(bins):
     with pytest.raises(ValueError, match="no ranking"):
         vr.pl.screen(bins)
     assert not pyplot.get_fignums()
+
+
+def test_save_takes_a_path_or_scanpys_ending(screened, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    vr.pl.screen(screened, save=".png", show=False)
+    vr.pl.grid(screened, save=tmp_path / "new" / "grid.svg")
+    vr.pl.surface(screened, "Domain1", save=True)
+    found = {path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*.*")}
+    assert found == {"figures/vrmle_screen.png", "new/grid.svg", "figures/vrmle_surface.pdf"}
+
+
+def test_every_function_takes_show_and_save():
+    assert all({"show", "save"} <= set(inspect.signature(getattr(vr.pl, name)).parameters) for name in vr.pl.__all__)
+
+
+def test_any_column_is_drawn_and_samples_share_one_scale(two_samples):
+    bins = vr.pp.bin_cells(two_samples, 40, library_key="sample")
+    axes = vr.pl.smooth(bins, ["n_cells", "cell_type"])
+    assert len({round(np.ptp(ax.get_xlim()), 6) for ax in axes}) == 1 and len(axes[0].figure.axes) == 5
+    assert [text.get_text() for text in axes[3].get_legend().get_texts()] == ["Epithelial", "Stromal", "Immune"]
+
+
+def test_maps_lie_over_the_tissues_image(shared):
+    spots = vr.io.read(shared / "data" / "visium_mouse")
+    for units in (spots, vr.pp.bin_cells(spots, 300)):
+        ax = vr.pl.smooth(units, spots.var_names[0], alpha=0.5)
+        image, scale = ax.images[-1], spots.uns["spatial"]["sample"]["scalefactors"]["tissue_hires_scalef"]
+        assert image.get_extent()[1] == pytest.approx(image.get_array().shape[1] / scale) and image.zorder < 0
+        assert (ax.collections or ax.images)[0].get_alpha() == 0.5

@@ -9,8 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from vrmle._core.linalg.binning import DenseSums, SparseSums
-from vrmle._core.linalg.margins import margins
-from vrmle._core.stats.dispersion import squares_over_depth
+from vrmle._core.linalg.margins import squares_over_depth
 from vrmle._data.matrix import tiles
 from vrmle._run.threads import progress
 
@@ -41,14 +40,13 @@ def sum_cells(
     """
     (n_cells, n_genes), n_bins = matrix.shape, int(bin_of_cell.max()) + 1
     totals, ceiling, single = np.zeros(n_cells), np.zeros(n_bins), True
-    squares, deferred = np.zeros(n_genes), False
+    squares, by_gene = np.zeros(n_genes), False
     sums: DenseSums | SparseSums | None = None
     with progress(n_cells, "Binning", "cell") as bar, ThreadPoolExecutor(1) as helper:
         adding: Future[Any] = helper.submit(int)
         for first_row, first_gene, tile in tiles(matrix):
             single &= check(tile, sums is None)
             rows, columns = np.s_[first_row : first_row + tile.shape[0]], np.s_[first_gene : first_gene + tile.shape[1]]
-            totals[rows] += margins(tile, np.ones(tile.shape[0]), is_gene[columns])[0]
             ceiling += np.bincount(bin_of_cell[rows], minlength=n_bins) * float(tile.data.max(initial=0))
             single = single and ceiling.max() < 2**24
             if sums is None:
@@ -56,12 +54,14 @@ def sum_cells(
                 sums = (DenseSums if dense else SparseSums)((n_bins, n_genes))
             adding.result()
             adding = helper.submit(sums.add, tile, bin_of_cell[rows], first_gene, single)
-            deferred = depth is None and tile.shape[1] < n_genes
-            if not deferred:
-                squares[columns] += squares_over_depth(tile, (totals if depth is None else depth)[rows])
+            part, own = squares_over_depth(tile, None if depth is None else depth[rows], is_gene[columns])
+            totals[rows], squares[columns] = totals[rows] + part, squares[columns] + own
+            by_gene = tile.shape[1] < n_genes
             bar.update(tile.shape[0] * tile.shape[1] // n_genes)
         adding.result()
-    if deferred:  # storage that is read by gene gives the totals only at the end
-        squares = np.concatenate([squares_over_depth(tile, totals) for _, _, tile in tiles(matrix)])
+    if by_gene and depth is None:  # storage that is read by gene gives the totals only at the end
+        squares = np.concatenate(
+            [squares_over_depth(tile, totals, np.ones(tile.shape[1]))[1] for *_, tile in tiles(matrix)]
+        )
     assert sums is not None
     return Sums(sums.finish(), totals, squares)

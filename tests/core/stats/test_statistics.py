@@ -103,6 +103,11 @@ def test_cauchy_rule():
     assert_allclose(cauchy_combination(np.tile(equal, (3, 1))), equal)
 
 
+def test_the_fdr_is_scipys():
+    pvalues = np.random.default_rng(0).random(300).round(2) ** 3  # with ties
+    assert_allclose(benjamini_hochberg(pvalues), stats.false_discovery_control(pvalues))
+
+
 def test_untested_genes_stay_out_of_the_fdr():
     assert_allclose(benjamini_hochberg(np.array([0.01, np.nan, 0.04])), [0.02, np.nan, 0.04])
 

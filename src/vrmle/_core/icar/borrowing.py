@@ -33,6 +33,8 @@ class Prediction:
     variance: np.ndarray
     #: The effective number of slopes. By chance each gains half a unit of log-likelihood.
     parameters: float
+    #: The log-likelihood that the regression gains over a flat share.
+    gain: float
 
 
 @dataclass(frozen=True)
@@ -109,14 +111,13 @@ class Panel:
 
     def predict(self, gene: int, counts: np.ndarray, dispersion: float) -> Prediction:
         around, with_own = self.components_without(gene, counts)
-        levels = self._graph.piece_sums(counts) / self._piece_depth
-        slopes, covariance, parameters = _ridge_poisson(
-            around, counts / dispersion, self._library * levels[self._graph.piece] / dispersion
-        )
+        expected = self._library * (self._graph.piece_sums(counts) / self._piece_depth)[self._graph.piece]
+        slopes, covariance, parameters = _ridge_poisson(around, counts / dispersion, expected / dispersion)
         fitted = around @ slopes
         log_fold = np.clip(with_own @ slopes, fitted.min(), fitted.max())  # never beyond what was fitted
         variance = (with_own @ covariance * with_own).sum(axis=1) + slopes @ self._noise @ slopes * self._noise_scale
-        return Prediction(log_fold, variance, parameters)
+        gain = counts @ fitted - counts.sum() * np.log(expected @ np.exp(fitted) / expected.sum())
+        return Prediction(log_fold, variance, parameters, gain / dispersion)
 
 
 def _ridge_poisson(

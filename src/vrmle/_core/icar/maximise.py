@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.kernels import kernel, step
 
 #: Half the 95% point of χ²₁: how far the profile likelihood drops at the ends of its interval.
 DROP = 1.920729410347062
 
 
-@kernel
+@step
 def _value(series: np.ndarray, x: float) -> float:
     b1 = b2 = 0.0
     for k in range(len(series) - 1, 0, -1):
@@ -16,7 +16,7 @@ def _value(series: np.ndarray, x: float) -> float:
     return series[0] + x * b1 - b2
 
 
-@kernel
+@step
 def _crossing(series: np.ndarray, level: float, above: float, below: float) -> float:
     """Bisect between a point where the series is above ``level`` and one where it is not."""
     for _ in range(48):

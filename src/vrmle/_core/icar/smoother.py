@@ -54,17 +54,18 @@ class Smoother:
         best, weight = alone.likelihood, np.zeros(len(counts))
         if self.panel is not None and self.panel.n_components:
             guesses = [self.panel.predict(*each) for each in zip(genes, counts, dispersion, strict=True)]
-            log_fold = np.array([guess.log_fold for guess in guesses])
-            helped = fit_counts(self.graph, counts, self.library * np.exp(log_fold), dispersion)
             # The other genes get a say only as far as they explain more than they would by chance.
-            likelihood = helped.likelihood - np.array([guess.parameters for guess in guesses]) - _EVIDENCE
-            gain = np.nan_to_num(likelihood - np.maximum(best, alone.flat_likelihood))
-            weight = _MOST_BORROWED * -np.expm1(-np.maximum(gain, 0) / 2)
-            for g in np.flatnonzero(weight):
-                other, w = log_fold[g] + helped.log_rate[g], weight[g]
-                spread = w * (helped.variance[g] + guesses[g].variance) + w * (1 - w) * (other - centre[g]) ** 2
-                centre[g], variance[g] = w * other + (1 - w) * centre[g], spread + (1 - w) * variance[g]
-                best[g], converged[g] = likelihood[g], converged[g] and helped.converged[g]
+            hopeful = [g for g, guess in enumerate(guesses) if guess.gain > guess.parameters + _EVIDENCE]
+            log_fold = np.array([guesses[g].log_fold for g in hopeful]).reshape(-1, counts.shape[1])
+            helped = fit_counts(self.graph, counts[hopeful], self.library * np.exp(log_fold), dispersion[hopeful])
+            for row, g in enumerate(hopeful):
+                likelihood = helped.likelihood[row] - guesses[g].parameters - _EVIDENCE
+                gain = likelihood - max(best[g], alone.flat_likelihood[g])
+                if gain > 0:
+                    other, w = log_fold[row] + helped.log_rate[row], _MOST_BORROWED * -np.expm1(-gain / 2)
+                    spread = w * (helped.variance[row] + guesses[g].variance) + w * (1 - w) * (other - centre[g]) ** 2
+                    centre[g], variance[g] = w * other + (1 - w) * centre[g], spread + (1 - w) * variance[g]
+                    weight[g], best[g], converged[g] = w, likelihood, converged[g] and helped.converged[row]
             # Averaging logarithms loses a little of the total.
             centre += np.log(counts.sum(axis=1) / (np.exp(centre) @ self.library))[:, None]
 

@@ -22,6 +22,8 @@ EXACT_TOLERANCE = 1e-12
 FACTOR_BYTES = 1_500_000_000
 #: The dense genes held at once when the factors are remade.
 BATCH_BYTES = 800_000_000
+#: Threads wait for each other between batches, so small blocks go in batches of about this size.
+_SMALL_BATCH_BYTES = 32_000_000
 
 
 def screen_tolerance(df: int) -> float:
@@ -53,9 +55,11 @@ class Solver:
     D, the log-determinants, is shared. Q, the quadratic form, costs one forward substitution a node.
     """
 
-    def __init__(self, model: Model, tolerance: float | None = None) -> None:
+    def __init__(
+        self, model: Model, tolerance: float | None = None, spectrum: tuple[float, float] | None = None
+    ) -> None:
         self.model = model
-        self.interval = Interval(*model.graph.spectrum(model.weights))
+        self.interval = Interval(*(spectrum or model.graph.spectrum(model.weights)))
         self.nodes = Nodes(self.interval.count_nodes(model.df, tolerance or screen_tolerance(model.df)))
         self.node_noise, spatial = self.interval.variances(self.nodes.positions)
         self._ratios = (self.node_noise / spatial).reshape(-1, GROUP)
@@ -82,8 +86,10 @@ class Solver:
 
     def batch_size(self, n_threads: int) -> int:
         """How many responses to hand over at once."""
-        fit_in_memory = max(1, BATCH_BYTES // (8 * LANES * self.model.graph.n_units))
-        return LANES * (min(2 * n_threads, fit_in_memory) if self.keeps_factors else fit_in_memory)
+        block_bytes = 8 * LANES * self.model.graph.n_units
+        fit_in_memory = max(1, BATCH_BYTES // block_bytes)
+        enough = max(2 * n_threads, min(32, _SMALL_BATCH_BYTES // block_bytes))
+        return LANES * (min(enough, fit_in_memory) if self.keeps_factors else fit_in_memory)
 
     def _factor(self, group: int) -> Conditional:
         conditional = Conditional(self.model, self._ratios[group])

@@ -40,7 +40,10 @@ class SparseSums:
     def add(self, tile: sparse.csr_matrix, bin_of_cell: np.ndarray, first_gene: int, single: bool) -> None:
         room = min(tile.nnz, self._shape[0] * tile.shape[1]) + 1
         indptr, indices, data = np.zeros(self._shape[0] + 1, np.int64), np.empty(room, np.int32), np.empty(room)
-        _sum_rows(tile.indptr, tile.indices, tile.data, bin_of_cell, tile.shape[1], indptr, indices, data)
+        cells = np.argsort(bin_of_cell, kind="stable")
+        starts = np.searchsorted(bin_of_cell[cells], np.arange(self._shape[0] + 1))
+        entries = tile.indptr[cells], tile.indptr[cells + 1], tile.indices, tile.data
+        _sum_rows(*entries, starts, np.zeros(tile.shape[1]), indptr, indices, data)
         data = data[: indptr[-1]].astype(np.float32 if single else np.float64)
         part = sparse.csr_matrix((data, indices[: indptr[-1]] + np.int32(first_gene), indptr), shape=self._shape)
         # Adding only sums of like size keeps the cost from growing with the square of the number of tiles.
@@ -78,37 +81,26 @@ def _compress(sums: np.ndarray, indptr: np.ndarray, indices: np.ndarray, data: n
 
 
 @kernel
-def _group(bin_of_cell: np.ndarray, n_bins: int) -> tuple[np.ndarray, np.ndarray]:
-    """A stable counting sort: where each bin starts, and the cells in order of their bins."""
-    starts, cells = np.cumsum(np.bincount(bin_of_cell, minlength=n_bins + 1)), np.empty(len(bin_of_cell), np.intp)
-    for cell in range(len(bin_of_cell) - 1, -1, -1):
-        starts[bin_of_cell[cell]] -= 1
-        cells[starts[bin_of_cell[cell]]] = cell
-    return starts, cells
-
-
-@kernel
 def _sum_rows(
-    indptr: np.ndarray,
+    firsts: np.ndarray,
+    stops: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
-    bin_of_cell: np.ndarray,
-    n_genes: int,
+    starts: np.ndarray,
+    sums: np.ndarray,
     out_indptr: np.ndarray,
     out_indices: np.ndarray,
     out_data: np.ndarray,
 ) -> None:
-    n_bins = len(out_indptr) - 1
-    starts, cells = _group(bin_of_cell, n_bins)
-    firsts, stops = indptr[cells], indptr[cells + 1]
-    sums, filled = np.zeros(n_genes), 0
-    for b in range(n_bins):
+    """The cells' entries run from ``firsts`` to ``stops``, in order of their bins, which begin at ``starts``."""
+    filled = 0
+    for b in range(len(starts) - 1):
         for k in range(starts[b], starts[b + 1]):
-            prefetch_entries(indices, data, firsts[min(k + AHEAD, len(cells) - 1)])
+            prefetch_entries(indices, data, firsts[min(k + AHEAD, len(firsts) - 1)])
             for p in range(np.uintp(firsts[k]), np.uintp(stops[k])):
                 sums[np.uintp(indices[p])] += data[p]
         if starts[b] < starts[b + 1]:
-            for gene in range(n_genes):
+            for gene in range(len(sums)):
                 out_indices[np.uintp(filled)], out_data[np.uintp(filled)] = gene, sums[gene]
                 filled += sums[gene] != 0
                 sums[gene] = 0

@@ -36,11 +36,15 @@ def project_runs(vectors: np.ndarray, runs: np.ndarray, index: np.ndarray, block
     """Over the units of each run, add ``vectors[slot] @ block`` to ``out[index[run, slot]]``."""
     for run in range(len(runs) - 1):
         for start in range(runs[run], runs[run + 1], _TILE):
-            for slot in range(len(vectors)):
-                total = load_wide(out, index[run, slot] * LANES)
+            for slot in range(0, len(vectors), 2):  # two for each load of the block; an odd last one is done twice over
+                other = min(slot + 1, len(vectors) - 1)
+                a, b = load_wide(out, index[run, slot] * LANES), load_wide(out, index[run, other] * LANES)
                 for i in range(start, min(start + _TILE, runs[run + 1])):
-                    total = fma(fill_wide(vectors[slot, np.uintp(i)]), load_wide(block, i * LANES), total)
-                store(out, index[run, slot] * LANES, total)
+                    row = load_wide(block, i * LANES)
+                    a = fma(fill_wide(vectors[slot, np.uintp(i)]), row, a)
+                    b = fma(fill_wide(vectors[other, np.uintp(i)]), row, b)
+                store(out, index[run, slot] * LANES, a)
+                store(out, index[run, other] * LANES, b)
 
 
 @kernel
@@ -72,12 +76,16 @@ def _weigh(block: np.ndarray, weights: np.ndarray, squares: np.ndarray) -> None:
     store(squares, 0, total)
 
 
-@kernel
 def as_rows(columns: np.ndarray, position: np.ndarray) -> np.ndarray:
     """``columns[position].T``, contiguous. numpy's own transposed copy is several times slower."""
     rows = np.empty((columns.shape[1], len(position)))
+    _transpose(columns, position, rows)
+    return rows
+
+
+@kernel
+def _transpose(columns: np.ndarray, position: np.ndarray, rows: np.ndarray) -> None:
     for start in range(0, len(position), _TILE):
         for g in range(len(rows)):
             for i in range(start, min(start + _TILE, len(position))):
                 rows[g, i] = columns[position[i], g]
-    return rows

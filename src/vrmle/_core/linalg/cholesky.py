@@ -9,10 +9,11 @@ from vrmle._core.linalg.simd import (
     COLUMNS,
     GROUP,
     LANES,
+    aligned_empty,
     aligned_zeros,
 )
 from vrmle._core.linalg.substitution import add_solutions, forward_norms, solve_each, solve_in_place
-from vrmle._core.linalg.symbolic import Pattern
+from vrmle._core.linalg.symbolic import MAX_WIDTH, Pattern
 
 
 class Cholesky:
@@ -26,24 +27,25 @@ class Cholesky:
     ) -> None:
         self.pattern = pattern
         self.values = aligned_zeros(int(pattern.value_start[-1]), GROUP)
-        factor(pattern, adjacency.indptr, adjacency.indices, adjacency.data, diagonal, coupling, self.values)
+        scratch = np.full((4, len(pattern.owner)), -1)
+        factor(pattern, adjacency.indptr, adjacency.indices, adjacency.data, diagonal, coupling, self.values, *scratch)
         offset = np.arange(len(pattern.owner)) - pattern.first[pattern.owner]
         self._diagonal = pattern.value_start[pattern.owner] + offset * (np.diff(pattern.first)[pattern.owner] + 1)
         self._depth = int(pattern.slots.max()) + 1
 
     def log_determinant(self) -> np.ndarray:
-        return -2 * np.log(np.ascontiguousarray(self.values[self._diagonal].T)).sum(axis=1)
+        return -2 * np.log(np.ascontiguousarray(self.values.take(self._diagonal, axis=0).T)).sum(axis=1)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """``A⁻¹b`` for each row b of ``rhs`` (k, units), as (lanes, k, units)."""
         k, n = rhs.shape
-        out, work = np.empty((GROUP, k, n)), aligned_zeros(n, COLUMNS, GROUP)
+        out, work = np.empty((GROUP, k, n)), aligned_zeros(n, LANES)
         for start in range(0, k, COLUMNS):
             part = rhs[start : start + COLUMNS]
-            used = work[:, : len(part)].T
-            used[...] = part
+            used = work[:, : GROUP * len(part)]
+            used[...] = np.repeat(part, GROUP, axis=0).T
             solve_in_place(self.pattern, self.values, work)
-            out[:, start : start + COLUMNS] = used
+            out[:, start : start + COLUMNS] = used.T.reshape(len(part), GROUP, n).swapaxes(0, 1)
         return out
 
     def solve_each(self, rhs: np.ndarray) -> np.ndarray:
@@ -54,16 +56,21 @@ class Cholesky:
 
     def add_solutions(self, block: np.ndarray, mix: np.ndarray, out: np.ndarray) -> None:
         """Add ``Σₖ mix[k, g] Aₖ⁻¹ block[:, g]`` to ``out[:, g]``, for each of the LANES columns g."""
-        add_solutions(self.pattern, self.values, block, mix, aligned_zeros(len(block), COLUMNS, GROUP), out)
+        work = aligned_empty(len(block), LANES)
+        for start in range(0, LANES, COLUMNS):
+            if mix[:, start : start + COLUMNS].any():
+                add_solutions(self.pattern, self.values, block, mix, start, work, out)
 
     def inverse_forms(self, block: np.ndarray) -> np.ndarray:
         """``y' A⁻¹ y`` for each column of ``block`` (units, LANES), as (lanes, LANES)."""
         norms = aligned_zeros(GROUP, LANES)
-        forward_norms(self.pattern, self.values, block, aligned_zeros(self._depth, GROUP, LANES), norms)
+        pending, solved = aligned_zeros(self._depth, GROUP, LANES), aligned_empty(MAX_WIDTH, LANES)
+        forward_norms(self.pattern, self.values.reshape(-1), block, pending, solved, norms)
         return norms
 
     def inverse_diagonal(self) -> np.ndarray:
         """The diagonal of each inverse, as (lanes, units)."""
-        inverse = aligned_zeros(*self.values.shape)
-        selected_inverse(self.pattern, self.values, inverse)
-        return inverse[self._diagonal].T
+        inverse, tallest = aligned_empty(*self.values.shape), int(np.diff(self.pattern.row_start).max())
+        scratch = aligned_empty(tallest**2 * GROUP), aligned_empty(MAX_WIDTH * (tallest + 1) * GROUP)
+        selected_inverse(self.pattern, self.values, inverse, *scratch, np.empty(tallest, np.int64))
+        return inverse.take(self._diagonal, axis=0).T

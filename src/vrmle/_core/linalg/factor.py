@@ -5,7 +5,7 @@ Offsets into ``values`` count numbers, so one entry of the factor, with all its 
 
 import numpy as np
 
-from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.kernels import kernel, step
 from vrmle._core.linalg.simd import GROUP, fill_group, fma, load_group, sqrt, store
 from vrmle._core.linalg.symbolic import Pattern
 
@@ -19,16 +19,19 @@ def factor(
     diagonal: np.ndarray,
     coupling: np.ndarray,
     values: np.ndarray,
+    position: np.ndarray,
+    head: np.ndarray,
+    link: np.ndarray,
+    cursor: np.ndarray,
 ) -> None:
-    """Fill the zeroed ``values`` with the factors of ``diag(diagonal[:, lane]) - coupling[lane] * adjacency``."""
+    """Fill the zeroed ``values`` with the factors of ``diag(diagonal[:, lane]) - coupling[lane] * adjacency``.
+
+    The rest is scratch, filled with -1. ``position`` says where each row of the supernode in hand starts in ``values``.
+    A finished supernode waits in a list, through ``head`` and ``link``, for the next supernode that it updates. Its
+    ``cursor`` is the first of its rows that has not been used yet.
+    """
     first, row_start, rows, value_start, owner, _ = pattern
-    count = len(first) - 1
-    # Where each row of the supernode in hand starts in `values`.
-    position = np.empty(len(owner), np.int64)
-    # A finished supernode waits in a linked list of the next supernode that it updates. Its cursor is the first of
-    # its rows that has not been used yet.
-    head, link, cursor = np.full(count, -1), np.full(count, -1), np.full(count, -1)
-    for s in range(count):
+    for s in range(len(first) - 1):
         left, width = first[s], first[s + 1] - first[s]
         height, panel = row_start[s + 1] - row_start[s], value_start[s] * GROUP
         for i in range(height):
@@ -64,7 +67,7 @@ def factor(
             head[owner[rows[end]]] = s
 
 
-@kernel
+@step
 def _subtract_products(
     values: np.ndarray,
     rows: np.ndarray,
@@ -92,8 +95,8 @@ def _subtract_products(
                 t1 = fma(x, load_group(values, b + stride + k), t1)
                 t2 = fma(x, load_group(values, b + 2 * stride + k), t2)
                 t3 = fma(x, load_group(values, b + 3 * stride + k), t3)
-            for step, total in ((0, t0), (1, t1), (2, t2), (3, t3)):
-                at = target + rows[j + step] * GROUP
+            for later, total in ((0, t0), (1, t1), (2, t2), (3, t3)):
+                at = target + rows[j + later] * GROUP
                 store(values, at, load_group(values, at) - total)
             j += 4
         while j < last:
@@ -105,7 +108,7 @@ def _subtract_products(
             j += 1
 
 
-@kernel
+@step
 def _factor_panel(values: np.ndarray, panel: int, height: int, stride: int) -> None:
     """Dense Cholesky of one panel, a column at a time. The diagonal is stored as its reciprocal."""
     for j in range(stride // GROUP):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.kernels import kernel, step
 from vrmle._core.linalg.simd import AHEAD, LANES, aligned_zeros, prefetch_entries
 
 
@@ -15,6 +15,17 @@ def gather(matrix: sparse.csr_matrix, rows: np.ndarray, genes: np.ndarray) -> np
     block = aligned_zeros(len(rows), LANES)
     _gather(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1], rows, first, lane_of, block)
     return block
+
+
+@step
+def _first_from(indices: np.ndarray, p: int, stop: int, column: int) -> int:
+    """The first entry of a row at or after ``column``, by a bisection that has no branch to mispredict."""
+    span = stop - p
+    while span > 0:
+        half = span >> 1
+        p += (span - half) * (indices[np.uintp(p + half)] < column)
+        span = half
+    return p
 
 
 @kernel
@@ -32,12 +43,8 @@ def _gather(
         later = rows[min(i + AHEAD, len(rows) - 1)]
         guess = indptr[later] + np.int64((indptr[later + 1] - indptr[later]) * (first / n_genes))
         prefetch_entries(indices, data, guess - 8)
-        p, stop = np.int64(indptr[rows[i]]), np.int64(indptr[rows[i] + 1])
-        span = stop - p
-        while span > 0:  # the first entry at or after column `first`
-            half = span >> 1
-            p += (span - half) * (indices[np.uintp(p + half)] < first)
-            span = half
+        stop = np.int64(indptr[rows[i] + 1])
+        p = _first_from(indices, np.int64(indptr[rows[i]]), stop, first)
         while p < stop and indices[p] - first < len(lane_of):
             lane = lane_of[indices[p] - first]
             if lane >= 0:
@@ -48,7 +55,7 @@ def _gather(
 @kernel
 def _seek(indptr: np.ndarray, indices: np.ndarray, column: int, places: np.ndarray) -> None:
     for row in range(len(places)):
-        places[row] = indptr[row] + np.searchsorted(indices[indptr[row] : indptr[row + 1]], column)
+        places[row] = _first_from(indices, np.int64(indptr[row]), np.int64(indptr[row + 1]), column)
 
 
 def take_columns(matrix: sparse.csr_matrix, genes: np.ndarray) -> sparse.csr_matrix:

@@ -1,5 +1,6 @@
 """Compile kernels, and keep them on disk in a way that an array job can share."""
 
+import gc
 import hashlib
 import os
 import pickle
@@ -15,15 +16,47 @@ from numba.core.caching import FunctionCache
 
 from vrmle._core.log import logger
 
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+    "_nrt": False,
+}
+
+
+def step(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of a kernel. Python cannot call it, which spares compiling a wrapper, and it is cached with its caller."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a serial kernel that releases the GIL, cached on disk wherever numba can write."""
+    """Compile a serial kernel that releases the GIL, cached on disk wherever numba can write.
+
+    A kernel allocates nothing: its caller passes the scratch. Without reference counts it compiles much sooner.
+    """
     if numba.config.DISABLE_JIT:
         return _needs_the_compiler
-    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    compiled = numba.njit(function, **_OPTIONS)
     with suppress(RuntimeError, OSError):  # neither the install nor the user's cache folder is writable
         compiled._cache = _Cache(function)
+    compiled.compile = _without_collection(compiled.compile)
     return compiled
+
+
+def _without_collection(compile_for: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The compiler makes so many objects that Python's cycle collector would take a tenth of its time."""
+
+    def paused(signature: Any) -> Any:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return compile_for(signature)
+        finally:
+            if was_enabled:
+                gc.enable()
+
+    return paused
 
 
 def _needs_the_compiler(*_: Any) -> None:

@@ -10,16 +10,34 @@ def margins(
     matrix: sparse.csr_matrix, row_weights: np.ndarray, column_weights: np.ndarray, group: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted sum of each row, and that of each column within each group of rows, as (groups, columns)."""
-    group = np.zeros(matrix.shape[0], dtype=np.intp) if group is None else np.ascontiguousarray(group, dtype=np.intp)
-    by_row, by_column = np.empty(matrix.shape[0]), np.zeros((int(group.max()) + 1, matrix.shape[1]))
-    weights = (np.array(each, dtype=np.float64) for each in (row_weights, column_weights))
-    _add_up(matrix.indptr, matrix.indices, matrix.data, *weights, group, by_row, by_column)
-    return by_row, by_column
+    return _sums(matrix, row_weights, column_weights, group, squared=False)
 
 
 def column_sums(matrix: sparse.csr_matrix, group: np.ndarray | None = None) -> np.ndarray:
     """As (groups, columns)."""
     return margins(matrix, np.ones(matrix.shape[0]), np.ones(matrix.shape[1]), group)[1]
+
+
+def squares_over_depth(
+    matrix: sparse.csr_matrix, depth: np.ndarray | None, column_weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted sum of each row, and ``Σ value² / depth`` of each column. Without ``depth``, it is the row's sum."""
+    by_row, by_column = _sums(matrix, np.empty(0) if depth is None else depth, column_weights, None, squared=True)
+    return by_row, by_column[0]
+
+
+def _sums(
+    matrix: sparse.csr_matrix,
+    row_weights: np.ndarray,
+    column_weights: np.ndarray,
+    group: np.ndarray | None,
+    squared: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    group = np.zeros(matrix.shape[0], dtype=np.intp) if group is None else np.array(group, dtype=np.intp)
+    by_row, by_column = np.empty(matrix.shape[0]), np.zeros((int(group.max()) + 1, matrix.shape[1]))
+    weights = (np.array(each, dtype=np.float64) for each in (row_weights, column_weights))
+    _add_up(matrix.indptr, matrix.indices, matrix.data, *weights, group, squared, by_row, by_column)
+    return by_row, by_column
 
 
 @kernel
@@ -30,13 +48,22 @@ def _add_up(
     row_weights: np.ndarray,
     column_weights: np.ndarray,
     group: np.ndarray,
+    squared: bool,
     by_row: np.ndarray,
     by_column: np.ndarray,
 ) -> None:
     for row in range(len(by_row)):
-        total, weight, own = 0.0, row_weights[row], np.uintp(group[row])
-        for p in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
-            column = np.uintp(indices[p])
-            total += data[p] * column_weights[column]
-            by_column[own, column] += data[p] * weight
+        total, own, entries = 0.0, np.uintp(group[row]), range(np.uintp(indptr[row]), np.uintp(indptr[row + 1]))
+        if not squared:
+            weight = row_weights[row]
+            for p in entries:
+                total += data[p] * column_weights[np.uintp(indices[p])]
+                by_column[own, np.uintp(indices[p])] += data[p] * weight
+        else:
+            for p in entries:
+                total += data[p] * column_weights[np.uintp(indices[p])]
+            depth = row_weights[row] if len(row_weights) else total
+            weight = 1 / depth if depth > 0 else 0.0
+            for p in entries:
+                by_column[own, np.uintp(indices[p])] += weight * data[p] * data[p]
         by_row[row] = total

@@ -4,18 +4,20 @@ import numpy as np
 
 from vrmle._core.linalg.kernels import kernel
 from vrmle._core.linalg.simd import GROUP, fill_group, fma, load_group, store
-from vrmle._core.linalg.symbolic import MAX_WIDTH, Pattern
+from vrmle._core.linalg.symbolic import Pattern
 
 
 @kernel
-def selected_inverse(pattern: Pattern, values: np.ndarray, inverse: np.ndarray) -> None:
-    """Fill the zeroed ``inverse``, laid out as ``values``, from ``Z L = L⁻ᵀ``, last supernode first."""
+def selected_inverse(
+    pattern: Pattern,
+    values: np.ndarray,
+    inverse: np.ndarray,
+    front: np.ndarray,
+    columns: np.ndarray,
+    position: np.ndarray,
+) -> None:
+    """Fill ``inverse``, laid out as ``values``, from ``Z L = L⁻ᵀ``, last supernode first. The rest is scratch."""
     first, row_start, rows, value_start, owner, _ = pattern
-    tallest = 0
-    for s in range(len(first) - 1):
-        tallest = max(tallest, row_start[s + 1] - row_start[s])
-    front, position = np.empty(tallest * tallest * GROUP), np.full(tallest, 0)
-    columns = np.zeros(MAX_WIDTH * (tallest + 1) * GROUP)
     for s in range(len(first) - 2, -1, -1):
         width, top = first[s + 1] - first[s], row_start[s]
         height, panel = row_start[s + 1] - top, value_start[s]

@@ -16,7 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.kernels import step
 
 #: Genes in a block: the wide vector.
 LANES = 32
@@ -38,7 +38,7 @@ def aligned_empty(*shape: int) -> np.ndarray:
 
 
 def _aligned(raw: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    start = -raw.ctypes.data % 64 // 8
+    start = -raw.__array_interface__["data"][0] % 64 // 8
     return raw[start : start + len(raw) - 8].reshape(shape)
 
 
@@ -119,7 +119,7 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.none(array, types.intp), build
 
 
-@kernel
+@step
 def prefetch_entries(indices: np.ndarray, data: np.ndarray, start: int) -> None:
     """Start to bring about 48 entries of a sparse matrix into the cache. It is a hint, so any ``start`` is safe."""
     for at in range(start, start + 48, 16):

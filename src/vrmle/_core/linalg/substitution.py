@@ -15,45 +15,53 @@ from vrmle._core.linalg.simd import (
     store,
     tile,
 )
-from vrmle._core.linalg.symbolic import MAX_WIDTH, Pattern
+from vrmle._core.linalg.symbolic import Pattern
 
 
 @kernel
 def forward_norms(
-    pattern: Pattern, factor: np.ndarray, block: np.ndarray, pending: np.ndarray, norms: np.ndarray
+    pattern: Pattern, values: np.ndarray, block: np.ndarray, pending: np.ndarray, solved: np.ndarray, norms: np.ndarray
 ) -> None:
     """Add ``|L⁻¹y|²`` to ``norms`` for every lane of the factor and every column y of ``block``.
 
-    This is the screen's hot loop. The solution is never stored. The rows with updates pending are all
-    ancestors of the current column, so their depth in the tree indexes a scratch that stays in cache.
+    This is the screen's hot loop. Only one supernode's solution is kept, in ``solved``. The rows with updates pending
+    are all ancestors of the current column, so their depth in the tree indexes a scratch that stays in cache.
     """
     first, row_start, _, value_start, _, slots = pattern
-    values = factor.reshape(-1)
-    solved = np.empty(MAX_WIDTH * LANES)
     for s in range(len(first) - 1):
         left, width, top = first[s], first[s + 1] - first[s], row_start[s]
-        height = row_start[s + 1] - top
+        stop, stride = row_start[s + 1], width * GROUP
         for lane in range(GROUP):
             at = value_start[s] * GROUP + lane
-            for i in range(height):
-                slot = (slots[top + i] * GROUP + lane) * LANES
+            # Solve the supernode's own triangle.
+            for i in range(width):
+                slot = (slots[np.uintp(top + i)] * GROUP + lane) * LANES
                 total = load_wide(pending, slot)
-                for k in range(min(i, width)):
-                    entry = fill_wide(values[np.uintp(at + k * GROUP)])
-                    total = fma(entry, load_wide(solved, k * LANES), total)
-                if i < width:
-                    x = (load_wide(block, (left + i) * LANES) - total) * fill_wide(values[at + i * GROUP])
-                    store(solved, i * LANES, x)
-                    store(norms, lane * LANES, fma(x, x, load_wide(norms, lane * LANES)))
-                    store(pending, slot, fill_wide(0.0))
-                else:
-                    store(pending, slot, total)
-                at += width * GROUP
+                for k in range(i):
+                    total = fma(fill_wide(values[np.uintp(at + k * GROUP)]), load_wide(solved, k * LANES), total)
+                x = (load_wide(block, (left + i) * LANES) - total) * fill_wide(values[np.uintp(at + i * GROUP)])
+                store(solved, i * LANES, x)
+                store(norms, lane * LANES, fma(x, x, load_wide(norms, lane * LANES)))
+                store(pending, slot, fill_wide(0.0))
+                at += stride
+            # Update the rows below it, two for each load of the solution. An odd last row is done twice over.
+            for row in range(top + width, stop, 2):
+                other = min(row + 1, stop - 1)
+                a = (slots[np.uintp(row)] * GROUP + lane) * LANES
+                b = (slots[np.uintp(other)] * GROUP + lane) * LANES
+                upper, lower, below = load_wide(pending, a), load_wide(pending, b), at + (other - row) * stride
+                for k in range(width):
+                    x = load_wide(solved, k * LANES)
+                    upper = fma(fill_wide(values[np.uintp(at + k * GROUP)]), x, upper)
+                    lower = fma(fill_wide(values[np.uintp(below + k * GROUP)]), x, lower)
+                store(pending, a, upper)
+                store(pending, b, lower)
+                at += 2 * stride
 
 
 @kernel
 def solve_in_place(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> None:
-    """Overwrite ``x`` (units, COLUMNS, GROUP) with ``(LL')⁻¹x``, lane by lane."""
+    """Overwrite ``x``, whose rows are COLUMNS groups of lanes, with ``(LL')⁻¹x``, lane by lane."""
     first, row_start, rows, value_start, _, _ = pattern
     minus = fill_wide(-1.0)
     for s in range(len(first) - 1):
@@ -80,22 +88,19 @@ def solve_in_place(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> None:
 
 @kernel
 def add_solutions(
-    pattern: Pattern, values: np.ndarray, block: np.ndarray, mix: np.ndarray, x: np.ndarray, out: np.ndarray
+    pattern: Pattern, values: np.ndarray, block: np.ndarray, mix: np.ndarray, start: int, x: np.ndarray, out: np.ndarray
 ) -> None:
-    """Solve ``block`` at every lane, COLUMNS columns at a time, and add the lanes to ``out`` with weights ``mix``."""
-    for start in range(0, LANES, COLUMNS):
-        if not mix[:, start : start + COLUMNS].any():
-            continue
-        for i in range(len(block)):
-            for c in range(COLUMNS):
-                store(x, i * LANES + c * GROUP, fill_group(block[i, np.uintp(start + c)]))
-        solve_in_place(pattern, values, x)
-        for i in range(len(block)):
-            for c in range(COLUMNS):
-                g, total = np.uintp(start + c), 0.0
-                for lane in range(GROUP):
-                    total += mix[lane, g] * x[i, c, lane]
-                out[i, g] += total
+    """Solve COLUMNS columns of ``block`` from ``start`` at every lane, and add the lanes to ``out`` by ``mix``."""
+    for i in range(len(block)):
+        for c in range(COLUMNS):
+            store(x, i * LANES + c * GROUP, fill_group(block[i, np.uintp(start + c)]))
+    solve_in_place(pattern, values, x)
+    for i in range(len(block)):
+        for c in range(COLUMNS):
+            g, total = np.uintp(start + c), 0.0
+            for lane in range(GROUP):
+                total += mix[lane, g] * x[i, c * GROUP + lane]
+            out[i, g] += total
 
 
 @kernel

@@ -37,12 +37,14 @@ def most_work(n_units: int) -> float:
 def analyse(adjacency: sparse.csr_matrix) -> tuple[np.ndarray, Pattern]:
     """A fill-reducing order of the graph's units, and the factor's pattern in that order."""
     order = _minimum_degree(adjacency)
-    parent = _elimination_tree(*_structure(adjacency, order))
-    post = _postorder(parent)
+    n = len(order)
+    parent, post = np.full(n, -1), np.empty(n, np.int64)
+    _postordered_tree(*_structure(adjacency, order), parent, post, np.full(n, -1), np.full(n, 1), np.full(n + 1, n))
     order = order[post]
     parent = np.where(parent[post] < 0, -1, np.argsort(post)[parent[post]])
     indptr, indices = _structure(adjacency, order)
-    counts = _column_counts(indptr, indices, parent, MAX_FILL)
+    counts, depth = np.full(n, 1), np.full(n, 0)
+    _count_columns(indptr, indices, parent, MAX_FILL, counts, depth, np.full(n, -1))
     if counts.sum() > MAX_FILL or (counts.astype(np.float64) ** 2).sum() > most_work(len(order)):
         raise ValueError(
             f"The graph's Cholesky factor would fill in to {counts.sum():,} entries or more: it has too many units or "
@@ -53,8 +55,9 @@ def analyse(adjacency: sparse.csr_matrix) -> tuple[np.ndarray, Pattern]:
     row_start = np.concatenate([[0], np.cumsum(heights)])
     value_start = np.concatenate([[0], np.cumsum(widths * heights)])
     owner = np.repeat(np.arange(len(widths)), widths)
-    rows, slots = _supernode_rows(indptr, indices, parent, first, owner, row_start)
-    return order, Pattern(first, row_start, rows, value_start, owner, slots)
+    rows = np.empty(row_start[-1], np.int32)
+    _list_rows(indptr, indices, parent[first[1:] - 1], owner, rows, row_start.copy(), np.full(len(first), -1))
+    return order, Pattern(first, row_start, rows, value_start, owner, depth.astype(np.int32)[rows])
 
 
 def _minimum_degree(adjacency: sparse.csr_matrix) -> np.ndarray:
@@ -81,9 +84,17 @@ def _structure(adjacency: sparse.csr_matrix, order: np.ndarray) -> tuple[np.ndar
 
 
 @kernel
-def _elimination_tree(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    n = len(indptr) - 1
-    parent, ancestor = np.full(n, -1), np.full(n, -1)
+def _postordered_tree(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    parent: np.ndarray,
+    post: np.ndarray,
+    ancestor: np.ndarray,
+    size: np.ndarray,
+    free: np.ndarray,
+) -> None:
+    """Fill ``parent`` with the elimination tree, and ``post`` with its postorder. The rest is scratch."""
+    n = len(parent)
     for i in range(n):
         for p in range(indptr[i], indptr[i + 1]):
             j = indices[p]
@@ -92,32 +103,28 @@ def _elimination_tree(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
                 ancestor[j] = i
                 if above < 0:
                     parent[j] = i
+                    size[i] += size[j]
                 j = above
-    return parent
-
-
-@kernel
-def _postorder(parent: np.ndarray) -> np.ndarray:
-    n = len(parent)
-    size = np.full(n, 1)
-    for j in range(n):
-        if parent[j] >= 0:
-            size[parent[j]] += size[j]
-    # Parents come after children, so walking backwards hands each subtree its range from the top.
-    post, free = np.full(n, 0), np.full(n + 1, n)
+    # Parents come after children, so walking backwards hands each subtree its range from the top. The roots' parent,
+    # -1, is the last entry of `free`.
     for j in range(n - 1, -1, -1):
-        above = parent[j] if parent[j] >= 0 else n
-        free[j] = free[above] - 1
+        free[j] = free[parent[j]] - 1
         post[free[j]] = j
-        free[above] -= size[j]
-    return post
+        free[parent[j]] -= size[j]
 
 
 @kernel
-def _column_counts(indptr: np.ndarray, indices: np.ndarray, parent: np.ndarray, limit: int) -> np.ndarray:
-    n = len(parent)
-    counts, seen = np.full(n, 1), np.full(n, -1)
-    total = 0
+def _count_columns(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    parent: np.ndarray,
+    limit: int,
+    counts: np.ndarray,
+    depth: np.ndarray,
+    seen: np.ndarray,
+) -> None:
+    """Add each column's entries below the diagonal to ``counts``, up to ``limit`` in all, and fill in its ``depth``."""
+    n, total = len(parent), 0
     for i in range(n):
         for p in range(indptr[i], indptr[i + 1]):
             j = indices[p]
@@ -128,45 +135,35 @@ def _column_counts(indptr: np.ndarray, indices: np.ndarray, parent: np.ndarray, 
                 j = parent[j]
         if total > limit:
             break
-    return counts
-
-
-@kernel
-def _supernodes(parent: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    n = len(parent)
-    first = np.full(n + 1, 0)
-    s = 0
-    for j in range(1, n):
-        if parent[j - 1] != j or counts[j - 1] != counts[j] + 1 or j - first[s] == MAX_WIDTH:
-            s += 1
-            first[s] = j
-    first[s + 1] = n
-    return first[: s + 2]
-
-
-@kernel
-def _supernode_rows(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    parent: np.ndarray,
-    first: np.ndarray,
-    owner: np.ndarray,
-    row_start: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    n = len(parent)
-    depth = np.full(n, 0)
     for j in range(n - 1, -1, -1):
         if parent[j] >= 0:
             depth[j] = depth[parent[j]] + 1
-    rows, slots = np.empty(row_start[-1], np.int32), np.empty(row_start[-1], np.int32)
-    filled, seen = row_start.copy(), np.full(len(first), -1)
-    for i in range(n):
+
+
+def _supernodes(parent: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The first column of each, then the number of columns. A run of columns with one pattern is cut at MAX_WIDTH."""
+    column = np.arange(len(parent))
+    starts_run = np.append(True, (parent[:-1] != column[1:]) | (counts[:-1] != counts[1:] + 1))
+    place_in_run = column - np.maximum.accumulate(np.where(starts_run, column, 0))
+    return np.append(np.flatnonzero(place_in_run % MAX_WIDTH == 0), len(parent))
+
+
+@kernel
+def _list_rows(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    above: np.ndarray,
+    owner: np.ndarray,
+    rows: np.ndarray,
+    filled: np.ndarray,
+    seen: np.ndarray,
+) -> None:
+    """Fill in each supernode's ``rows``. ``above`` is the parent of its last column."""
+    for i in range(len(owner)):
         for p in range(indptr[i] - 1, indptr[i + 1]):
             j = i if p < indptr[i] else indices[p]  # the diagonal entry first
             while 0 <= j <= i and seen[owner[j]] != i:
                 s = owner[j]
-                seen[s] = i
-                rows[filled[s]], slots[filled[s]] = i, depth[i]
+                seen[s], rows[filled[s]] = i, i
                 filled[s] += 1
-                j = parent[first[s + 1] - 1]
-    return rows, slots
+                j = above[s]

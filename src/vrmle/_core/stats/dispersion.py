@@ -3,24 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from vrmle._core.linalg.kernels import kernel
-from vrmle._core.linalg.margins import margins
-
-
-def squares_over_depth(matrix: sparse.csr_matrix, depth: np.ndarray) -> np.ndarray:
-    """``Σ count² / depth`` over the rows, for each gene."""
-    out, weights = np.zeros(matrix.shape[1]), np.divide(1.0, depth, out=np.zeros(len(depth)), where=depth > 0)
-    _add_squares(matrix.indptr, matrix.indices, matrix.data, weights, out)
-    return out
-
-
-@kernel
-def _add_squares(
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, weights: np.ndarray, out: np.ndarray
-) -> None:
-    for row in range(len(weights)):
-        for p in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
-            out[np.uintp(indices[p])] += weights[row] * data[p] * data[p]
+from vrmle._core.linalg.margins import margins, squares_over_depth
 
 
 def within_bins(
@@ -32,7 +15,7 @@ def within_bins(
     """
     spare = np.divide(n_cells - 1, library, out=np.zeros(len(library)), where=library > 0)
     expected = margins(sums, spare, np.ones(sums.shape[1]))[1][0]
-    return _ratio(cell_squares - squares_over_depth(sums, library), expected)
+    return _ratio(cell_squares - squares_over_depth(sums, library, np.ones(sums.shape[1]))[1], expected)
 
 
 def _ratio(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:

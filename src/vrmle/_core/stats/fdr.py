@@ -4,10 +4,13 @@ import numpy as np
 
 
 def benjamini_hochberg(pvalues: np.ndarray) -> np.ndarray:
-    """Adjusted p-values. NaN stays NaN, and does not count as a test."""
-    from scipy.stats import false_discovery_control  # slow to import
+    """Adjusted p-values. NaN stays NaN, and does not count as a test.
 
-    adjusted, tested = np.full(len(pvalues), np.nan), ~np.isnan(pvalues)
-    if tested.any():
-        adjusted[tested] = false_discovery_control(pvalues[tested])
+    scipy has this too, but importing scipy.stats takes longer than a screen.
+    """
+    adjusted, tested = np.full(len(pvalues), np.nan), np.flatnonzero(~np.isnan(pvalues))
+    largest_first = tested[np.argsort(-pvalues[tested])]
+    adjusted[largest_first] = np.minimum.accumulate(
+        pvalues[largest_first] * (len(tested) / np.arange(len(tested), 0, -1))
+    )
     return adjusted

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse
 
 from vrmle._core.linalg.kernels import kernel
-from vrmle._core.linalg.simd import LANES, aligned_zeros, fill_wide, fma, load_wide, store
+from vrmle._core.linalg.simd import LANES, aligned_empty, aligned_zeros, fill_wide, fma, load_wide, store
 
 
 class Pyramid:
@@ -37,15 +37,19 @@ class Pyramid:
 
         The adjacency's third cumulant, a sum over triangles, is left at zero.
         """
+        return self.moments_and_squares(block)[0]
+
+    def moments_and_squares(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same, and ``Σe²``, which the blocks gather on the way."""
         out = aligned_zeros(len(self.scales), 3, LANES)
         _neighbour_sums(self._upper.indptr, self._upper.indices, self._upper.data, block, out[0])
         below = block.reshape(-1, 1, LANES)
         for k, (starts, children) in enumerate(self._partitions, 1):
             unshifted = k % 2 == 0
-            above = aligned_zeros(len(starts) - 1 if unshifted else 0, 4, LANES)
+            above = aligned_empty(len(starts) - 1 if unshifted else 0, 4, LANES)
             _block_sums(starts, children, below, above, out[k])
             below = above if unshifted else below
-        return out.transpose(1, 0, 2)
+        return out.transpose(1, 0, 2), below[:, 1].sum(axis=0)
 
     def triangles(self, variances: np.ndarray) -> float:
         """The adjacency's third cumulant for residuals of the given variances."""
@@ -55,11 +59,13 @@ class Pyramid:
 
 @kernel
 def _neighbour_sums(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, e: np.ndarray, out: np.ndarray) -> None:
+    total = squares = fill_wide(0.0)
     for i in range(len(e)):
         for p in range(indptr[i], indptr[i + 1]):
             term = load_wide(e, i * LANES) * load_wide(e, indices[p] * LANES) * fill_wide(2 * data[p])
-            store(out, 0, load_wide(out, 0) + term)
-            store(out, LANES, fma(term, term, load_wide(out, LANES)))
+            total, squares = total + term, fma(term, term, squares)
+    store(out, 0, total)
+    store(out, LANES, squares)
 
 
 @kernel

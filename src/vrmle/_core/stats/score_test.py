@@ -1,5 +1,6 @@
 """The multi-scale score test behind ``pval``, and the ranking ``score``."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,27 @@ class Evidence:
     dispersion: np.ndarray
     #: How many vectors of the regression's basis were taken out of them.
     n_fitted: int
+
+    @classmethod
+    def joined(cls, parts: Sequence["Evidence"]) -> "Evidence":
+        arrays = (
+            np.hstack([getattr(part, name) for part in parts])
+            for name in ("statistic", "variance", "third", "dispersion")
+        )
+        statistic, variance, third, dispersion = arrays
+        return cls(statistic, variance, third, dispersion, parts[0].n_fitted)
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One block's sums."""
+
+    #: With the slopes on depth, and for counts also without.
+    evidence: list[Evidence]
+    #: (kernels, genes).
+    scores: np.ndarray
+    tested: np.ndarray
+    strength: dict[str, np.ndarray]
 
 
 class ScoreTest:
@@ -85,39 +107,50 @@ class ScoreTest:
         self._leverage = np.cumsum((vectors**2).mean(axis=1))
 
     def run(self, block: np.ndarray) -> dict[str, np.ndarray]:
-        """Result columns for a block of y, which is overwritten. NaN where the covariates leave no residual."""
+        """Result columns for a block of y, which is overwritten."""
+        return self.evaluate([self.measure(block)])
+
+    def measure(self, block: np.ndarray) -> Measured:
+        """All that takes a pass over a block of y, which is overwritten."""
         coefficients, squares = self._regression.to_residuals(block)
         tested = squares > 1e-22 * (coefficients**2).sum(axis=0)
         evidence = [self._evidence(block, tested, len(self._leverage))]
-        scores, columns = evidence[0].statistic / self._spread / evidence[0].dispersion, {}
-        if self._counts:
-            slopes = coefficients[self._first_depth_term :]
-            mean = np.where(tested, (self._to_mean[:, None] * coefficients).sum(axis=0), 1)
-            statistic = evidence[0].statistic
-            if len(slopes):
-                add_combination(block, self._depth_terms, slopes)  # these are now the residuals with no slopes
-                evidence.append(self._evidence(block, tested, len(self._leverage) - len(slopes)))
-            if self._strength is not None:
-                columns = self._strength.measure(block, self._regression.level_means(coefficients)).columns()
-            if len(slopes):
-                add_combination(block, self._depth_terms[:1], -self._slope_for_score(slopes[:1], mean))
-                statistic = self._pyramid.moments(block)[0, self._used]
-            # The observed dispersion includes the signal and would saturate; Poisson's alone favours noisy genes.
-            noise = np.sqrt(_dispersion(block, tested) * np.abs(mean) * self._weights.mean())
-            scores = statistic / self._spread / noise
+        if not self._counts:
+            return Measured(evidence, evidence[0].statistic / self._spread / evidence[0].dispersion, tested, {})
+        slopes, for_score = coefficients[self._first_depth_term :], evidence[0]
+        mean = np.where(tested, (self._to_mean[:, None] * coefficients).sum(axis=0), 1)
+        if len(slopes):
+            add_combination(block, self._depth_terms, slopes)  # these are now the residuals with no slopes
+            evidence.append(self._evidence(block, tested, len(self._leverage) - len(slopes)))
+        shares = self._regression.level_means(coefficients)
+        strength = {} if self._strength is None else self._strength.measure(block, shares).columns()
+        if len(slopes):
+            add_combination(block, self._depth_terms[:1], -self._slope_for_score(slopes[:1], mean))
+            for_score = self._evidence(block, tested, 0)
+        # The observed dispersion includes the signal and would saturate; Poisson's alone favours noisy genes.
+        noise = np.sqrt(for_score.dispersion * np.abs(mean) * self._weights.mean())
+        return Measured(evidence, for_score.statistic / self._spread / noise, tested, strength)
 
-        log_p = np.max([self._log_pvalue(each) for each in evidence], axis=0)
-        columns |= {
+    def evaluate(self, blocks: Sequence[Measured]) -> dict[str, np.ndarray]:
+        """Result columns for the lanes of all ``blocks``. NaN where the covariates leave no residual."""
+        evidence = [Evidence.joined(each) for each in zip(*(block.evidence for block in blocks), strict=True)]
+        log_p, scores = (
+            np.max([self._log_pvalue(each) for each in evidence], axis=0),
+            np.hstack([b.scores for b in blocks]),
+        )
+        columns = {name: np.hstack([block.strength[name] for block in blocks]) for name in blocks[0].strength} | {
             "score": scores.mean(axis=0),
             "pval": np.exp(log_p),
             "neg_log10_pval": -log_p / np.log(10),
             "spatial_scale": self._pyramid.scales[self._used][scores.argmax(axis=0)],
         }
+        tested = np.hstack([block.tested for block in blocks])
         return {name: np.where(tested, values, np.nan) for name, values in columns.items()}
 
     def _evidence(self, residuals: np.ndarray, tested: np.ndarray, n_fitted: int) -> Evidence:
-        statistic, variance, third = self._pyramid.moments(residuals)[:, self._used]
-        return Evidence(statistic, variance, third, _dispersion(residuals, tested), n_fitted)
+        moments, squares = self._pyramid.moments_and_squares(residuals)
+        statistic, variance, third = moments[:, self._used]
+        return Evidence(statistic, variance, third, np.where(tested, squares / len(residuals), 1), n_fitted)
 
     def _slope_for_score(self, slope: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """The score gives up only what a mix of "in proportion to library size" and "the same in every cell" explains.
@@ -140,7 +173,3 @@ class ScoreTest:
         # proportional one when a few units are far noisier than the rest. Evidence must pass under both.
         under_flips = log_tail(excess / np.sqrt(variance), skewness)
         return cauchy_combination(np.maximum(under_flips, log_tail(excess / self._spread / noise, self._skewness)))
-
-
-def _dispersion(residuals: np.ndarray, tested: np.ndarray) -> np.ndarray:
-    return np.where(tested, np.einsum("ij,ij->j", residuals, residuals) / len(residuals), 1)
