@@ -96,7 +96,8 @@ def whole_programs(cells: ad.AnnData) -> None:
         start = f"import sys, anndata; sys.path.insert(0, {str(Path(__file__).parent)!r})\n"
         start += f"cells = anndata.read_h5ad({str(path)!r})\n"
         ours = start + "import timing; timing.cells_to_table(cells)"
-        command = f"from vrmle.cli import main; main(['screen', {str(path)!r}, '-o', {folder!r}, '--overwrite', '--bin-size', '50'])"
+        arguments = ["screen", str(path), "-o", folder, "--overwrite", "--bin-size", "50"]
+        command = f"from vrmle.cli import main; main({arguments})"
         in_new_process(command)  # compiles
         runs = {
             "reading the file alone": in_new_process(start),

@@ -27,10 +27,16 @@ def test_notebook(path, monkeypatch):
     assert count_figures(fresh) == count_figures(committed) > 0
     printed = "".join("".join(output.get("text", "")) for output in outputs(committed))
     assert not re.search(r"Warning|(?<!\w)/\w+/\w+", printed)
-    assert json.dumps(committed).count("cells = vr.datasets.toy_xenium()") == 1
+    assert json.dumps(committed).count("cells = vr.datasets.") == 1
 
 
-def test_the_readme_example():
+def test_the_readme_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S)
     exec(code, names := {})
-    assert names["bins"].var["vrmle_pval_adj"].notna().all() and "Domain1_random" in names["bins"].obs
+    assert names["bins"].var["vrmle_pval_adj"].notna().all() and (tmp_path / "report.html").exists()
+
+
+def test_the_worked_example(tmp_path):
+    runpy.run_path(str(ROOT / "docs" / "example.py"))["analyse"](ROOT / "data" / "toy_xenium", tmp_path)
+    assert {"example_genes.png", "report.html"} <= {path.name for path in tmp_path.iterdir()}

@@ -130,3 +130,14 @@ def test_a_table_that_annotates_nothing_is_not_placed_by_guesswork(cells):
     sdata = spatialdata.SpatialData(shapes={"circles": shapes}, tables={"table": TableModel.parse(cells)})
     with pytest.raises(ValueError, match="annotates no element"):
         vr.tl.to_spatialdata(vr.pp.bin_cells(sdata, 40), sdata)
+
+
+def test_maps_and_programs_go_back_into_a_spatialdata(tmp_path):
+    cells = vr.datasets.simulate_tissue(4000, 20, n_programs=2, rng=0)
+    sdata = as_spatialdata(cells, ["circles"] * cells.n_obs)
+    bins = vr.tl.programs(vr.tl.smooth(vr.pp.bin_cells(sdata, 40), copy=True), copy=True)
+    vr.tl.to_spatialdata(bins, sdata)
+    sdata.write(tmp_path / "data.zarr")
+    table = spatialdata.read_zarr(tmp_path / "data.zarr")["vrmle_bins_table"]
+    assert_allclose(table.layers["vrmle_smooth"], bins.layers["vrmle_smooth"])
+    assert list(vr.get.programs(table).index) == list(vr.get.programs(bins).index) != []

@@ -98,3 +98,26 @@ def test_a_fit_pickled_by_the_first_release_still_opens():
     fit = vr.fit_icar(data.y, data.X, data.adjacency)
     stored = pickle.dumps(fit, protocol=0).replace(vr.IcarFit.__module__.encode(), b"vrmle._icar.result")
     assert b"vrmle._icar.result" in stored and pickle.loads(stored).sigma2_u == fit.sigma2_u
+
+
+def test_format_1_takes_the_new_steps_and_keeps_its_screen(tmp_path):
+    bins = ad.read_h5ad(FIXTURES / "format_1.h5ad")
+    before = vr.get.results(bins)
+    vr.tl.fit(bins, "Flat2")
+    vr.export.report(bins, tmp_path / "report.html")
+    assert "vrmle_replaced" not in bins.uns and bins.uns["vrmle"]["format_version"] == FORMAT_VERSION
+    assert_allclose(vr.get.results(round_trip(bins, tmp_path / "bins.h5ad"))["pval"], before["pval"])
+
+
+@pytest.mark.parametrize("suffix", [None, ".zarr"])
+def test_format_2_still_opens(tmp_path, suffix):
+    bins, cells = (ad.read_h5ad(FIXTURES / name) for name in ("format_2.h5ad", "format_2_cells.h5ad"))
+    assert bins.uns["vrmle"]["format_version"] == 2
+    if suffix:
+        bins, cells = round_trip(bins, tmp_path / "bins.zarr"), round_trip(cells, tmp_path / "cells.zarr")
+    assert len(vr.get.results(bins)) == len(vr.get.conditions(bins)) == 8 and len(vr.get.within(cells)) == 16
+    assert_allclose(vr.get.smooth(bins, "HLA-A/B")["mean"], bins.layers["vrmle_smooth"][:, 1])
+    assert_allclose(vr.get.surface(bins, "HLA-A/B")["random"], bins.obs["HLA-A%2FB_random"])
+    assert set(vr.get.programs(bins)["program"]) == set(bins.obsm["vrmle_programs"].columns) != set()
+    vr.export.report(bins, tmp_path / "report.html", cells=cells)
+    assert not [key for key in (*bins.uns, *cells.uns) if key.endswith("_replaced")]  # all was found to be current

@@ -34,8 +34,8 @@ def maps_of(bins: AnnData, genes: list[str], key: str) -> dict[str, np.ndarray]:
         derived.enforce(bins, entry, entry_key, "maps", "vrmle.tl.smooth", found)
     if missing := [gene for gene in genes if gene not in found]:
         problem = read_counts(bins, Update(), advise=not entry and key not in bins.uns, **counts_settings(bins, key))
-        maps = smooth_genes(problem, find_genes(bins, missing), entry.get("settings", {}).get("borrow", True), None)
-        found |= dict(zip(missing, maps.values.swapaxes(0, 1), strict=True))
+        fresh = smooth_genes(problem, find_genes(bins, missing), entry.get("settings", {}).get("borrow", True), None)
+        found |= dict(zip(missing, fresh.values.swapaxes(0, 1), strict=True))
     return {gene: found[gene] for gene in genes}
 
 

@@ -175,9 +175,7 @@ def screen_type(
     source = np.where(
         homes.ratio < FOREIGN_RATIO, homes.kind, (leak.by_source * cells.shares[: len(leak.by_source)]).argmax(axis=0)
     )
-    table["source"] = np.where(
-        table["verdict"] == "spillover", np.array([*cells.names, UNLABELLED], dtype=object)[source], None
-    )
+    table["source"] = pd.Series(np.array([*cells.names, UNLABELLED])[source]).where(table["verdict"] == "spillover")
     return table, {"bin_size": size, "n_bins": bins.n_obs}
 
 

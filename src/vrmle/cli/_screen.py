@@ -73,7 +73,8 @@ def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None
     sheet = read_sheet(source) if _is_sheet(source) else None
     if sheet is not None:
         asked = _for_a_study(asked, sheet)
-    steps = _Steps(**asked | {"title": asked.get("title") or _title(source)})
+    asked["title"] = asked.get("title") or _title(source)
+    steps = _Steps(**asked)
     if steps.condition is None and (steps.subject or steps.reference):
         raise ValueError(
             "--subject and --reference belong to a comparison. Name the column of conditions with --condition."

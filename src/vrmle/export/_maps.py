@@ -120,8 +120,8 @@ def _smoothed(analysis: Analysis, genes: pd.Index, n_jobs: int | None) -> tuple[
             tl.smooth(bins, borrow=borrow, key_added=key, n_jobs=n_jobs, **places)
         return _smoothed(analysis, genes, n_jobs)
     if len(missing):
-        maps = smooth_genes(analysis.problem, bins.var_names.get_indexer(missing), borrow, n_jobs)
-        found |= dict(zip(missing, maps.values.swapaxes(0, 1), strict=True))
+        fresh = smooth_genes(analysis.problem, bins.var_names.get_indexer(missing), borrow, n_jobs)
+        found |= dict(zip(missing, fresh.values.swapaxes(0, 1), strict=True))
     return found, borrow
 
 

@@ -112,7 +112,7 @@ def _new_figure(n_genes: int, groups: dict[str, list[int]], ncols: int) -> np.nd
     rows = places[-1][0] + 1
     figure = pyplot.figure(figsize=(4 + _PANEL * columns, 1.15 * _PANEL * rows * n_genes), layout="constrained")
     axes = []
-    for part in np.ravel(figure.subfigures(n_genes, 1)):
+    for part in figure.subfigures(n_genes, 1, squeeze=False)[:, 0]:
         grid = part.add_gridspec(rows, columns + 1, width_ratios=[1.6] + [1] * columns)
         axes += [part.add_subplot(grid[:2, 0]), *(part.add_subplot(grid[place]) for place in places)]
     return np.array(axes, dtype=object)

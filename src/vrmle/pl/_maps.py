@@ -125,10 +125,12 @@ class Tissue:
         rows, pitch = self.layout.members[sample], self.layout.pitch[sample]
         part = self.layout.only(rows)
         if self._dots is not None:
-            chosen = np.isin(rows, self._dots)
-            ax.scatter(*part.xy[~chosen].T, s=min(4, 2e4 / len(rows)), color="#E2E2E2", linewidths=0, rasterized=True)
+            chosen, (x, y) = np.isin(rows, self._dots), part.xy.T
+            ax.scatter(
+                x[~chosen], y[~chosen], s=min(4, 2e4 / len(rows)), color="#E2E2E2", linewidths=0, rasterized=True
+            )
             size = float(np.clip(1.2e4 / max(chosen.sum(), 1), 0.5, 7))
-            return ax.scatter(*part.xy[chosen].T, c=values[chosen], s=size, linewidths=0, rasterized=True, **style)
+            return ax.scatter(x[chosen], y[chosen], c=values[chosen], s=size, linewidths=0, rasterized=True, **style)
         if part.shape == "square" and _fills_an_image(part, cells := part.cells_of_grid(), pitch):
             # Far quicker than polygons, and without seams.
             low, high = part.xy.min(axis=0) - pitch / 2, part.xy.max(axis=0) + pitch / 2

@@ -94,7 +94,8 @@ def _heat_map(entry: dict[str, Any], chosen: list[str], with_unassigned: bool, c
     image = panel.imshow(values, cmap=cmap or "RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
     spans = [np.flatnonzero(program == name) for name in chosen]
     for span in spans:
-        panel.add_patch(Rectangle((span[0] - 0.5,) * 2, np.ptp(span) + 1, np.ptp(span) + 1, fill=False, linewidth=0.8))
+        side = int(np.ptp(span)) + 1
+        panel.add_patch(Rectangle((span[0] - 0.5,) * 2, side, side, fill=False, linewidth=0.8))
     labels = [literal(keys.original_name(name)) for name in chosen]
     panel.set_yticks([span.mean() for span in spans], labels, fontsize="x-small")
     named = range(len(keep)) if len(keep) <= 70 else []

@@ -67,7 +67,11 @@ def compare_conditions(
     asked = {"layer": layer, "library_key": library_key, "spatial_key": spatial_key}
     places = counts_settings(bins, key_added) | {name: value for name, value in asked.items() if value is not None}
     screened = entries.read_entry(bins, key_added).get("settings", {})
-    problem = read_counts(bins, Update(), recipe=screened.get("design"), advise=not screened, **places)
+    update = Update()
+    # The samples are remembered for later steps. After a screen they already are, and its design stays as it is.
+    problem = read_counts(
+        bins, Update() if screened else update, recipe=screened.get("design"), advise=not screened, **places
+    )
     labelled = read_study(bins, problem.layout, condition, subject, reference)
 
     table, values = compare_genes(problem, genes, labelled, n_jobs)
@@ -83,7 +87,7 @@ def compare_conditions(
     if power := lack_of_power(table, labelled):
         logger.warning(power)
 
-    study, update = labelled.study, Update()
+    study = labelled.study
     subjects = {
         "subject": np.array(labelled.subjects, object)[study.subject],
         "condition": np.array(labelled.conditions, object)[study.condition],

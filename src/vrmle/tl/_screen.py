@@ -125,7 +125,7 @@ def current_screen(
     entry = entries.read_entry(bins, key)
     made = entry.get("settings", {})
     asked = {"layer": layer, "library_key": library_key, "spatial_key": spatial_key}
-    places = {name: made.get(name) if value is None else value for name, value in asked.items()}
+    places: dict[str, Any] = {name: made.get(name) if value is None else value for name, value in asked.items()}
     same = all(places[name] == made.get(name) for name in ("library_key", "spatial_key"))
     if entry and same and "pval" in entry["results"] and made["response"] != "identity":
         entry["settings"]["layer"] = places["layer"]  # the counts may have been moved

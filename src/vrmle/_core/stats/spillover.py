@@ -95,7 +95,7 @@ def estimate_leak(
     columns = np.column_stack([standardised((route @ sources).toarray()) for route in routes])
     scales = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     weights = optimize.nnls(columns / scales, standardised(own[:, foreign].toarray()))[0] / scales
-    mixed = sum(weight * route for weight, route in zip(weights, routes, strict=True)).tocsr()
+    mixed = sparse.csr_matrix(sum(weight * route for weight, route in zip(weights, routes, strict=True)))
     by_source = margins(counts, np.asarray(mixed.sum(axis=0)).ravel(), np.ones(counts.shape[1]), kind)[1]
     return Leak((mixed.astype(np.float32) @ counts).sorted_indices(), mixed @ depth, by_source)
 
