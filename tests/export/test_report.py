@@ -151,3 +151,11 @@ def test_warnings_from_binning_and_values_that_are_not_counts(visit, tmp_path):
         bins = vr.pp.bin_cells(cells, 50, normalized=True, library_size="total")
     notices = visit(vr.export.report(bins, tmp_path / "page.html")).text_content(".notices")
     assert "suggests 2 samples" in notices and "not counts" in notices
+
+
+def test_programs_are_found_again_for_a_subset_of_the_genes(made, tmp_path):
+    bins = made[0]
+    left = bins[:, bins.var["vrmle_program"] != bins.var["vrmle_program"].dropna().iloc[0]].copy()
+    vr.export.report(left, tmp_path / "page.html")
+    assert vr.get.programs(left).index.isin(left.var_names).all()
+    assert left.obsm["vrmle_programs"].shape[1] == bins.obsm["vrmle_programs"].shape[1] - 1

@@ -87,12 +87,13 @@ def complete(bins: AnnData, cells: AnnData | None, groupby: str | None, key: str
 
 
 def _has_programs(bins: AnnData, key: str, problem: Problem) -> bool:
-    """Whether there are programs of these counts, under the screen's covariates."""
+    """Whether there are programs of these counts and genes, under the screen's covariates."""
     entry_key = keys.prefixed(key, "programs")
     entry = entries.read_entry(bins, entry_key)
     return (
         bool(entry)
         and entry_key in bins.obsm
+        and entry["genes"].index.isin(bins.var_names).all()
         and derived.can_extend(entry, problem.sources, entry["settings"] | problem.settings())
     )
 

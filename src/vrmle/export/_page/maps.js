@@ -102,6 +102,7 @@ function ruler(columns) {
   const inMillimetres = UNITS.unit === "µm" && length >= 1000;
   const bar = element("div", { className: "ruler" }, inMillimetres ? `${length / 1000} mm` : `${format(length)} ${UNITS.unit}`);
   bar.style.width = `calc((100% - ${0.3 * (columns - 1)}rem) * ${length / UNITS.box[0] / columns})`;
+  bar.style.marginRight = "1.5rem"; // the label may be longer than the bar
   return bar;
 }
 

@@ -73,7 +73,7 @@ function listGenes() {
   const columns = [
     { title: "Rank", about: "clearest first", value: from("rank"), show: (rank) => String(rank ?? "–"), sorted: true },
     { title: "Gene", value: from("name"), isGene: true },
-    UNITS.counts && { title: "Strength", about: "variation of its share; 0 is flat", value: from("strength"), show: fixed, largestFirst: true },
+    UNITS.counts && { title: "Strength", about: "0 is flat", value: from("strength"), show: fixed, largestFirst: true },
     UNITS.counts && { title: "Abundance", about: `counts per ${UNITS.shape === "points" ? "spot" : "cell"}`, value: from("abundance"), show: (value) => format(value, 2), largestFirst: true },
     { title: "FDR", about: "spatial if under 0.05", value: from("fdr"), show: formatP },
     DATA.programs.length && { title: "Program", about: "shared pattern", value: programOf },
