@@ -1,6 +1,7 @@
 """How time and memory grow with genes and bins, on simulated tissue. Needs 10 GB of memory and 2 GB of disk."""
 
 import io
+import sys
 import tempfile
 from pathlib import Path
 
@@ -113,15 +114,12 @@ def atlas_costs() -> None:
     print(f"{bins.n_obs:,} bins, one thread: factors {factors}, then {again / 64:.2f} s a gene")
 
 
-def main() -> None:
-    growth()
-    surfaces()
-    many_samples()
+def files() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        many_bins(Path(folder) / "bins.h5ad")
         prime_section(Path(folder) / "cells.h5ad")
-    atlas_costs()
+        many_bins(Path(folder) / "bins.h5ad")
 
 
 if __name__ == "__main__":
-    main()
+    for part in sys.argv[1:] or ("growth", "surfaces", "many_samples", "files", "atlas_costs"):
+        globals()[part]()

@@ -35,7 +35,7 @@ def against_peers(name: str, cells: ad.AnnData) -> None:
     calls["vrmle, screen of the bins"] = lambda: vr.tl.screen(bins)
     calls["vrmle, the same on one thread"] = lambda: vr.tl.screen(bins, n_jobs=1)
     calls["squidpy on the same bins"] = lambda: squidpy_moran(bins)
-    times = race(calls)
+    times = race(calls, rounds=3)
     print(f"\n{name}: {cells.n_obs:,} cells × {cells.n_vars} genes, {bins.n_obs:,} bins")
     print(pd.DataFrame({"seconds": times, "vrmle / this": times["vrmle"] / times}).round(3).to_string())
 
@@ -74,7 +74,7 @@ def papers_iteration(y: np.ndarray, X: np.ndarray, laplacian: np.ndarray, basis:
     return 500
 
 
-def against_the_paper(n_baseline: int = 3) -> None:
+def against_the_paper(n_baseline: int = 1) -> None:
     rng = np.random.default_rng(0)
     data = vr.datasets.simulate_lattice(40, rng=rng)
     genes = [data.X @ [1, 1.2, -1] + data.u * rng.uniform(0.5, 2) + rng.normal(0, 0.8, 1600) for _ in range(300)]

@@ -31,6 +31,7 @@ def test_nulls_on_real_tissue(real, name, options):
     cells = real(name.removeprefix("thin "))
     if name.startswith("thin"):
         cells.X.data = np.random.default_rng(0).binomial(cells.X.data, 6 / library(cells).mean())
+        cells.obs = cells.obs[[]]  # the run's totals no longer describe these counts
     rates = vr.tl.calibration(cells, **options)
     for null, pvalues in cells.uns["vrmle_calibration"]["pvalues"].items():
         assert_calibrated(pvalues)

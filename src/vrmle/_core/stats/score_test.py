@@ -163,8 +163,11 @@ class ScoreTest:
         return np.clip(np.clip(slope, low, high) + doubt, low, high)
 
     def _log_pvalue(self, evidence: Evidence) -> np.ndarray:
-        noise = evidence.dispersion / max(1 - self._leverage[evidence.n_fitted - 1], 1e-9)
-        excess = evidence.statistic + self._shift[:, [evidence.n_fitted - 1]] * noise
+        excess, noise = evidence.statistic, evidence.dispersion
+        # Only for counts is the null mean exact. Other values keep a little of depth's pattern, and need the caution.
+        if self._counts:
+            noise = noise / max(1 - self._leverage[evidence.n_fitted - 1], 1e-9)
+            excess = excess + self._shift[:, [evidence.n_fitted - 1]] * noise
         variance = np.where(evidence.variance > 0, evidence.variance, np.inf)
         skewness = evidence.third / variance**1.5
         if self._used[0]:
