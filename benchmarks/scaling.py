@@ -68,7 +68,7 @@ def binning(path: Path, order: str) -> None:
     setup = f"import anndata, vrmle as vr; cells = anndata.read_h5ad({str(path)!r}, backed='r')"
     few = "anndata.AnnData(cells.X[:5000], obsm={'spatial': cells.obsm['spatial'][:5000]})"
     warm = f"{setup}; vr.pp.bin_cells({few}, n_bins=4)"
-    reading = timed_in_new_process(setup, "for start in range(0, cells.n_obs, 50_000): cells.X[start : start + 50_000]")
+    reading = timed_in_new_process(setup, "for row in range(0, cells.n_obs, 50_000): cells.X[row : row + 50_000]")
     now, then = (
         timed_in_new_process(warm, "vr.pp.bin_cells(cells, 57)", env) for env in (None, first_release(path.parent))
     )
