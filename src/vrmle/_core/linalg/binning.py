@@ -1,6 +1,7 @@
 """Add tiles of a sparse matrix of cells to their bins' sums."""
 
 import operator
+from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 
 import numpy as np
@@ -23,11 +24,15 @@ class DenseSums:
         _scatter(tile.indptr, tile.indices, tile.data, bin_of_cell, first_gene, self._sums)
 
     def finish(self) -> sparse.csr_matrix:
-        room = np.count_nonzero(self._sums.view(f"i{self._sums.itemsize}")) + 1
-        indptr = np.zeros(len(self._sums) + 1, np.int64)
-        indices, data = np.empty(room, np.int32), np.empty(room, self._sums.dtype)
-        _compress(self._sums, indptr, indices, data)
-        return sparse.csr_matrix((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=self._sums.shape)
+        """The upper and lower halves are compressed side by side."""
+        halves = np.array_split(self._sums, 2)
+        n_upper, n_lower = (np.count_nonzero(half.view(f"i{half.itemsize}")) for half in halves)
+        lengths = np.zeros(len(self._sums) + 1, np.int64)
+        indices, data = np.empty(n_upper + n_lower, np.int32), np.empty(n_upper + n_lower, self._sums.dtype)
+        outputs = np.array_split(lengths[1:], 2), np.split(indices, [n_upper]), np.split(data, [n_upper])
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(_compress, halves, *outputs))
+        return sparse.csr_matrix((data, indices, np.cumsum(lengths)), shape=self._sums.shape)
 
 
 class SparseSums:
@@ -71,13 +76,16 @@ def _scatter(
 
 
 @kernel
-def _compress(sums: np.ndarray, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> None:
+def _compress(sums: np.ndarray, lengths: np.ndarray, indices: np.ndarray, data: np.ndarray) -> None:
     filled = 0
     for row in range(sums.shape[0]):
+        before = filled
         for gene in range(sums.shape[1]):  # written always and kept if non-zero: no branch to mispredict
+            if filled == len(data):
+                break
             indices[np.uintp(filled)], data[np.uintp(filled)] = gene, sums[row, gene]
             filled += sums[row, gene] != 0
-        indptr[row + 1] = filled
+        lengths[row] = filled - before
 
 
 @kernel
