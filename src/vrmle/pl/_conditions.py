@@ -76,7 +76,7 @@ def conditions(
     for gene, row in zip(names, axes, strict=True):
         _draw_subjects(row[0], entry, gene)
     if maps:
-        places = made.get("layer"), made.get("library_key"), made["spatial_key"]
+        places = derived.places(made)
         means = smooth_genes(read_counts(bins, Update(), *places, advise=False), columns, False, None).values[0]
         tissue = Tissue(bins, layout, unit, alpha, min_counts)
         for mean, row in zip(means, axes, strict=True):

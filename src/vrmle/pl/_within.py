@@ -59,14 +59,13 @@ def within(
     entry = derived.read(cells, keys.prefixed(key, "within"), "table", "vrmle.tl.screen_within")
     name, names, made = screened_group(entry, group), gene_names(cells, genes), entry["settings"]
     columns = find_genes(cells, names)
-    places = made.get("layer"), made.get("library_key"), made["spatial_key"]
+    places = derived.places(made)
     typed, _ = read_typed(cells, made["groupby"], *places, advise=False)
     rows = np.flatnonzero(typed.kind == find_label(name, typed.names, "group"))
     with quiet(), warnings.catch_warnings(action="ignore", category=UserWarning):
         bins, bin_of_cell, _ = bins_of_type(typed, rows, entry["groups"].loc[name, "bin_size"])
-        means = smooth_genes(read_counts(bins, Update(), None, None, None, advise=False), columns, False, None).values[
-            0
-        ]
+        problem = read_counts(bins, Update(), None, None, None, advise=False)
+        means = smooth_genes(problem, columns, False, None).values[0]
 
     tissue = Tissue(cells, typed.layout, unit, alpha, min_counts=0, dots=rows)
     table = entry["results"][entry["results"]["group"] == name].set_index("gene")

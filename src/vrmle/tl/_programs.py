@@ -80,7 +80,7 @@ def programs(
     bins = copied(bins) if copy else bins
     entry = current_screen(bins, key_added, layer, library_key, spatial_key, n_jobs)
     made = entry["settings"]
-    places = made.get("layer"), made.get("library_key"), made["spatial_key"]
+    places = derived.places(made)
     problem = read_counts(bins, Update(), *places, recipe=made["design"], advise=False)
     found = find_programs(
         problem,
