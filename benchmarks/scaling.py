@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from timing import first_release, in_new_process, race, seconds, timed_in_new_process
 
 import vrmle as vr
-from vrmle._data.update import Update
+from vrmle._data.keeping.update import Update
 from vrmle._run.engine import Engine
 from vrmle._run.problem import read_problem
 from vrmle._run.threads import threads

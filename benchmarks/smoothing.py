@@ -16,7 +16,7 @@ from timing import cells_to_table, in_new_process, race
 from tissues import load, thinned
 
 import vrmle as vr
-from vrmle._data.bins import bin_of_cell
+from vrmle._data.building.bins import bin_of_cell
 
 WIDTHS, PSEUDOCOUNTS = (20, 30, 40, 50, 70, 100, 150, 250), (1e-4, 0.03, 0.1, 0.3, 1)
 

@@ -9,7 +9,7 @@ from builders import assert_same_results, screen_cells, snapshot, with_genes
 from scipy import sparse
 
 import vrmle as vr
-from vrmle._data import matrix as matrix_module
+from vrmle._data.reading import matrix as matrix_module
 from vrmle._run import engine as _engine
 
 

@@ -11,8 +11,8 @@ from builders import assert_same_results, snapshot
 from numpy.testing import assert_allclose
 
 import vrmle as vr
-from vrmle._data.migrations import FORMAT_VERSION
-from vrmle._data.update import Update
+from vrmle._data.keeping.migrations import FORMAT_VERSION
+from vrmle._data.keeping.update import Update
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

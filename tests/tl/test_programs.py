@@ -8,7 +8,7 @@ from scipy import sparse
 
 import vrmle as vr
 from vrmle._core.stats import programs as core
-from vrmle._data.bins import bin_of_cell
+from vrmle._data.building.bins import bin_of_cell
 from vrmle.tl import _programs
 
 TRUTH = np.concatenate([np.repeat([0, 1, 2], 8), np.full(36, -1)])

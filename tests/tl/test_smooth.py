@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import vrmle as vr
-from vrmle._data.bins import bin_of_cell
+from vrmle._data.building.bins import bin_of_cell
 
 
 def status(bins):

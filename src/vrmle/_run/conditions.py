@@ -11,7 +11,7 @@ from vrmle._core.linalg.simd import LANES
 from vrmle._core.stats.conditions import Comparison, Sections, compare
 from vrmle._core.stats.fdr import benjamini_hochberg
 from vrmle._core.stats.sections import WindowStrength
-from vrmle._data.study import Labelled
+from vrmle._data.reading.study import Labelled
 from vrmle._run.problem import Problem
 from vrmle._run.residuals import CountResiduals
 from vrmle._run.threads import threads

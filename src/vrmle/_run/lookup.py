@@ -6,11 +6,12 @@ import numpy as np
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
-from vrmle._data import derived, entries, keys
-from vrmle._data.fields import check_anndata, find_genes
-from vrmle._data.layout import read_layout
-from vrmle._data.maps import read_maps
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.keeping import derived, entries
+from vrmle._data.keeping.maps import read_maps
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import check_anndata, find_genes
+from vrmle._data.reading.layout import read_layout
 from vrmle._run.problem import read_counts
 from vrmle._run.smoothing import smooth_genes
 

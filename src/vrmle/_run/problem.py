@@ -16,17 +16,17 @@ from vrmle._core.log import warn
 from vrmle._core.stats.pyramid import Pyramid
 from vrmle._core.stats.score_test import ScoreTest
 from vrmle._core.stats.strength import Strength
-from vrmle._data import entries
-from vrmle._data.counts import check_counts
-from vrmle._data.design import Design, build_design
-from vrmle._data.graph import Neighbours, current_graph
-from vrmle._data.layout import read_layout
-from vrmle._data.library import current_library, stored_library
-from vrmle._data.matrix import pick_matrix
-from vrmle._data.provenance import Sources
-from vrmle._data.results import Origin
-from vrmle._data.samples import advise_on_panels, advise_on_positions, advise_on_sections, unmeasured
-from vrmle._data.update import Update
+from vrmle._data.building.design import Design, build_design
+from vrmle._data.building.graph import Neighbours, current_graph
+from vrmle._data.building.library import current_library, stored_library
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.results import Origin
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.counts import check_counts
+from vrmle._data.reading.layout import read_layout
+from vrmle._data.reading.matrix import pick_matrix
+from vrmle._data.reading.samples import advise_on_panels, advise_on_positions, advise_on_sections, unmeasured
 
 RESPONSES = ("log1p", "rate", "identity")
 

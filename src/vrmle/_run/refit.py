@@ -10,10 +10,10 @@ from vrmle._core.icar.estimates import profile_series, spatial_fraction
 from vrmle._core.icar.likelihood import Likelihood
 from vrmle._core.icar.solver import EXACT_TOLERANCE, Solver
 from vrmle._core.log import quiet
-from vrmle._data import derived, entries
-from vrmle._data.fields import check_anndata, find_genes, suggest
-from vrmle._data.results import read_surfaces
-from vrmle._data.update import Update
+from vrmle._data.keeping import derived, entries
+from vrmle._data.keeping.results import read_surfaces
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import check_anndata, find_genes, suggest
 from vrmle._run.fits import Fits, observed
 from vrmle._run.problem import Problem, read_problem
 from vrmle._run.threads import single_blas_thread

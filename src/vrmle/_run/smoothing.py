@@ -17,8 +17,8 @@ from vrmle._core.linalg.margins import column_sums
 from vrmle._core.linalg.simd import GROUP, LANES
 from vrmle._core.mapper import Mapper
 from vrmle._core.stats.dispersion import BetweenNeighbours
-from vrmle._data.dispersion import stored_dispersion
-from vrmle._data.features import is_gene
+from vrmle._data.building.dispersion import stored_dispersion
+from vrmle._data.reading.features import is_gene
 from vrmle._run.dask import memory_limits, spread
 from vrmle._run.problem import Problem
 from vrmle._run.threads import progress, threads

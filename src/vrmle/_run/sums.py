@@ -10,7 +10,7 @@ from scipy import sparse
 
 from vrmle._core.linalg.binning import DenseSums, SparseSums
 from vrmle._core.linalg.margins import squares_over_depth
-from vrmle._data.matrix import tiles
+from vrmle._data.reading.matrix import tiles
 from vrmle._run.threads import progress
 
 #: Bins are summed in a dense array if it has at most this many places for each stored entry of the cells.

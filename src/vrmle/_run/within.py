@@ -21,15 +21,15 @@ from vrmle._core.stats.fdr import benjamini_hochberg
 from vrmle._core.stats.nulls import draw_spillover
 from vrmle._core.stats.spillover import FOREIGN_RATIO, Homes, Judge, Surroundings, estimate_leak
 from vrmle._data import keys
-from vrmle._data.annotations import MAX_LABELS, is_numeric, is_whole
-from vrmle._data.counts import check_counts
-from vrmle._data.dispersion import keep_dispersion
-from vrmle._data.fields import check_gene_names, column, in_memory, read_labels
-from vrmle._data.layout import read_layout
-from vrmle._data.library import current_library
-from vrmle._data.provenance import Sources
-from vrmle._data.samples import advise_on_sections
-from vrmle._data.update import Update
+from vrmle._data.building.dispersion import keep_dispersion
+from vrmle._data.building.library import current_library
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.annotations import MAX_LABELS, is_numeric, is_whole
+from vrmle._data.reading.counts import check_counts
+from vrmle._data.reading.fields import check_gene_names, column, in_memory, read_labels
+from vrmle._data.reading.layout import read_layout
+from vrmle._data.reading.samples import advise_on_sections
 from vrmle._run.problem import read_counts
 from vrmle._run.sums import sum_cells
 from vrmle._run.threads import count_threads, progress, threads

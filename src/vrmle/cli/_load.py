@@ -10,12 +10,13 @@ from anndata import AnnData
 from vrmle import pp
 from vrmle._core.icar.graph import check_size
 from vrmle._core.log import logger
-from vrmle._data import entries, keys
-from vrmle._data.features import is_gene
-from vrmle._data.fields import read_depth
-from vrmle._data.joining import join
-from vrmle._data.layout import are_bins, read_layout
-from vrmle._data.samples import on_tissue
+from vrmle._data import keys
+from vrmle._data.building.joining import join
+from vrmle._data.keeping import entries
+from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.fields import read_depth
+from vrmle._data.reading.layout import are_bins, read_layout
+from vrmle._data.reading.samples import on_tissue
 from vrmle.io._read import genes_on_tissue, in_memory_alone, opened, to_microns, with_counts
 
 

@@ -11,10 +11,10 @@ from anndata import AnnData
 
 from vrmle import datasets, export, get, pl, pp, tl
 from vrmle._core.log import quiet
-from vrmle._data import entries
-from vrmle._data.fields import column, find_label, in_memory
-from vrmle._data.layout import read_layout
-from vrmle._data.study import read_study
+from vrmle._data.keeping import entries
+from vrmle._data.reading.fields import column, find_label, in_memory
+from vrmle._data.reading.layout import read_layout
+from vrmle._data.reading.study import read_study
 from vrmle.cli._load import Reading, load_study, prepared, to_bins
 from vrmle.cli._outputs import staged, write_figure, write_h5ad, write_table
 from vrmle.cli._sheet import read_sheet

@@ -8,8 +8,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from vrmle._data import entries, keys
-from vrmle._data.units import MICRONS
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.reading.units import MICRONS
 
 _AREA_PER_CELL = 130.0  # µm²
 _DEPTH = 120

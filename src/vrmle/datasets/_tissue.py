@@ -10,8 +10,9 @@ from scipy import ndimage, sparse, special
 from scipy.spatial import cKDTree
 
 from vrmle._core.stats.sampling import Column, CountSampler
-from vrmle._data import entries, keys
-from vrmle._data.units import MICRONS
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.reading.units import MICRONS
 
 _SIDE = 192  # pixels a side of the maps that shapes and patterns are drawn on
 _AREA_PER_CELL = 130.0  # µm², as in a dense tumour section

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import entries
+from vrmle._data.keeping import entries
 from vrmle.io import read_xenium
 
 

@@ -12,11 +12,12 @@ from anndata import AnnData
 from vrmle import get, tl
 from vrmle._core.linalg.margins import column_sums
 from vrmle._core.log import noting, warn
-from vrmle._data import derived, entries, keys
-from vrmle._data.fields import column, in_memory, read_labels
-from vrmle._data.library import thin_units
-from vrmle._data.provenance import Sources
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.building.library import thin_units
+from vrmle._data.keeping import derived, entries
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import column, in_memory, read_labels
 from vrmle._run.problem import Problem, read_problem
 from vrmle.tl._screen import current_screen
 

@@ -7,9 +7,10 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle import get, tl
-from vrmle._data import derived, entries, keys
-from vrmle._data.bins import bin_of_cell
-from vrmle._data.fields import check_anndata, in_memory, read_samples
+from vrmle._data import keys
+from vrmle._data.building.bins import bin_of_cell
+from vrmle._data.keeping import derived, entries
+from vrmle._data.reading.fields import check_anndata, in_memory, read_samples
 from vrmle.export._files import file_name, write_all
 from vrmle.pl._colours import labels
 from vrmle.tl._to_cells import leading_program

@@ -15,10 +15,11 @@ from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.gather import gather
 from vrmle._core.linalg.simd import LANES
-from vrmle._data import derived, entries, keys
-from vrmle._data.fields import in_memory
-from vrmle._data.maps import read_maps
-from vrmle._data.units import read_unit
+from vrmle._data import keys
+from vrmle._data.keeping import derived, entries
+from vrmle._data.keeping.maps import read_maps
+from vrmle._data.reading.fields import in_memory
+from vrmle._data.reading.units import read_unit
 from vrmle._run.smoothing import SCALE, smooth_genes
 from vrmle._run.threads import threads
 from vrmle.export._analysis import Analysis

@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from vrmle._core.log import logger
 from vrmle._data import keys
-from vrmle._data.fields import check_anndata
+from vrmle._data.reading.fields import check_anndata
 from vrmle.export._analysis import complete
 from vrmle.export._files import write_all
 from vrmle.export._maps import encode_maps

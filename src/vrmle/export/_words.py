@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from vrmle._data import entries, keys
-from vrmle._data.units import read_unit
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.reading.units import read_unit
 from vrmle.export._analysis import Analysis
 from vrmle.export._maps import Encoded
 

@@ -3,7 +3,8 @@
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import derived, keys
+from vrmle._data import keys
+from vrmle._data.keeping import derived
 
 
 def conditions(bins: AnnData, *, key: str = "vrmle") -> pd.DataFrame:

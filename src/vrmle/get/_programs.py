@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import derived, keys
-from vrmle._data.fields import find_genes
+from vrmle._data import keys
+from vrmle._data.keeping import derived
+from vrmle._data.reading.fields import find_genes
 
 
 def programs(bins: AnnData, *, like: str | None = None, key: str = "vrmle") -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import derived
+from vrmle._data.keeping import derived
 from vrmle._run.refit import STEPS
 
 _FIRST = ("sample", "rank", "score", "pval", "neg_log10_pval", "pval_adj", "n_samples_significant", "spatial_scale")

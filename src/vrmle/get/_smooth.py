@@ -5,8 +5,8 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._data import keys
-from vrmle._data.library import stored_library
-from vrmle._data.provenance import Sources
+from vrmle._data.building.library import stored_library
+from vrmle._data.keeping.provenance import Sources
 from vrmle._run.lookup import counts_settings, layout_of, maps_of
 
 

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import derived, keys
-from vrmle._data.fields import find_label
+from vrmle._data import keys
+from vrmle._data.keeping import derived
+from vrmle._data.reading.fields import find_label
 
 _COLUMNS = ["group", "gene", "verdict", "source", "pval", "pval_adj", "score", "spatial_cv", "spatial_cv_low"]
 _COLUMNS += ["spatial_cv_high", "mean_count", "spillover", "pattern_left", "share_ratio"]

@@ -15,8 +15,9 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.log import logger
-from vrmle._data import entries, keys
-from vrmle._data.units import MICRONS
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.reading.units import MICRONS
 from vrmle.io._files import TableError, ending_in, read_file
 
 #: The side of a CosMx pixel in µm, on current instruments.

@@ -11,12 +11,12 @@ from anndata.utils import make_index_unique
 
 from vrmle._core.log import logger
 from vrmle._data import keys
-from vrmle._data.counts import check_counts, holds_counts
-from vrmle._data.features import is_gene
-from vrmle._data.fields import read_coordinates
-from vrmle._data.matrix import load_csr, pick_matrix
-from vrmle._data.samples import on_tissue
-from vrmle._data.units import MICRONS, PIXELS, libraries, read_unit
+from vrmle._data.reading.counts import check_counts, holds_counts
+from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.fields import read_coordinates
+from vrmle._data.reading.matrix import load_csr, pick_matrix
+from vrmle._data.reading.samples import on_tissue
+from vrmle._data.reading.units import MICRONS, PIXELS, libraries, read_unit
 from vrmle.io._files import is_xenium, run_inside, visible
 from vrmle.io._flat_files import COSMX_PIXEL, is_cosmx, is_merscope, read_cosmx, read_merscope
 from vrmle.io._stored import holding, is_zarr, open_stored

@@ -9,7 +9,7 @@ import anndata as ad
 import h5py
 from anndata import AnnData
 
-from vrmle._data import entries
+from vrmle._data.keeping import entries
 
 
 def is_zarr(path: Path) -> bool:

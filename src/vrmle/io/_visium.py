@@ -14,8 +14,9 @@ from anndata import AnnData
 from scipy.spatial import cKDTree
 
 from vrmle._core.log import logger
-from vrmle._data import entries, keys
-from vrmle._data.units import MICRONS
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.reading.units import MICRONS
 from vrmle.io._clusters import read_clusters
 from vrmle.io._files import TableError, ending_in, read_file
 from vrmle.io._matrix import read_matrix, unzipped

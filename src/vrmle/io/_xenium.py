@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import entries, keys
-from vrmle._data.fields import as_names, suggest
-from vrmle._data.units import MICRONS
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.reading.fields import as_names, suggest
+from vrmle._data.reading.units import MICRONS
 from vrmle.io._cell_table import X, Y, read_cell_table
 from vrmle.io._clusters import read_clusters
 from vrmle.io._files import find_run, read_file

@@ -9,7 +9,8 @@ from anndata import AnnData
 
 from vrmle._core.icar.holdout import METRICS
 from vrmle._core.icar.maximise import DROP
-from vrmle._data import derived, keys
+from vrmle._data import keys
+from vrmle._data.keeping import derived
 from vrmle._run.refit import fitted_entry, profile
 from vrmle.pl._axes import BLUE, GREEN, GREY, ORANGE, Save, chart, finish, literal, make_axes
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from vrmle._data.annotations import is_numeric
-from vrmle._data.fields import in_memory, read_labels
+from vrmle._data.reading.annotations import is_numeric
+from vrmle._data.reading.fields import in_memory, read_labels
 from vrmle.pl._colours import labels, scale
 from vrmle.pl._maps import Map, Tissue
 

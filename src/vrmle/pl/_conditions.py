@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import derived, keys
-from vrmle._data.fields import Genes, find_genes, gene_names
-from vrmle._data.layout import read_layout
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.keeping import derived
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import Genes, find_genes, gene_names
+from vrmle._data.reading.layout import read_layout
 from vrmle._run.problem import read_counts
 from vrmle._run.smoothing import smooth_genes
 from vrmle.pl._axes import BLUE, GREY, Save, chart, finish, literal, make_axes

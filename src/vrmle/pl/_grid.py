@@ -10,10 +10,10 @@ from scipy import sparse
 
 from vrmle._core.log import quiet
 from vrmle._data import keys
-from vrmle._data.graph import LINK, current_graph, own_edges
-from vrmle._data.layout import read_layout
-from vrmle._data.provenance import Sources
-from vrmle._data.update import Update
+from vrmle._data.building.graph import LINK, current_graph, own_edges
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.layout import read_layout
 from vrmle.pl._axes import ORANGE, Save, finish
 from vrmle.pl._colours import scale
 from vrmle.pl._maps import Map, Tissue

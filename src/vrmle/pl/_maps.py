@@ -12,8 +12,8 @@ from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.log import logger
-from vrmle._data.library import stored_library, thin_units
-from vrmle._data.units import read_unit, tissue_image
+from vrmle._data.building.library import stored_library, thin_units
+from vrmle._data.reading.units import read_unit, tissue_image
 from vrmle.pl._axes import literal, make_axes
 from vrmle.pl._colours import Colours
 

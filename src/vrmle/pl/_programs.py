@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import derived, keys
-from vrmle._data.fields import as_names, in_memory, suggest
-from vrmle._data.layout import read_layout
+from vrmle._data import keys
+from vrmle._data.keeping import derived
+from vrmle._data.reading.fields import as_names, in_memory, suggest
+from vrmle._data.reading.layout import read_layout
 from vrmle.pl._axes import Save, finish, literal, make_axes
 from vrmle.pl._colours import scale
 from vrmle.pl._maps import Map, Tissue

@@ -6,7 +6,7 @@ import numpy as np
 from anndata import AnnData
 
 from vrmle._data import keys
-from vrmle._data.fields import Genes, gene_names
+from vrmle._data.reading.fields import Genes, gene_names
 from vrmle._run.lookup import layout_of, maps_of
 from vrmle.pl._axes import Save, finish
 from vrmle.pl._colours import scale

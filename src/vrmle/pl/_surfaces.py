@@ -9,8 +9,8 @@ from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
 from vrmle._data import keys
-from vrmle._data.fields import Genes, gene_names
-from vrmle._data.layout import read_layout
+from vrmle._data.reading.fields import Genes, gene_names
+from vrmle._data.reading.layout import read_layout
 from vrmle._run.refit import fitted_entry, surfaces_of
 from vrmle.pl._axes import Save, finish
 from vrmle.pl._colours import scale

@@ -7,9 +7,10 @@ import numpy as np
 from anndata import AnnData
 
 from vrmle._core.log import quiet
-from vrmle._data import derived, keys
-from vrmle._data.fields import Genes, find_genes, find_label, gene_names
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.keeping import derived
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import Genes, find_genes, find_label, gene_names
 from vrmle._run.problem import read_counts
 from vrmle._run.smoothing import smooth_genes
 from vrmle._run.within import bins_of_type, read_typed

@@ -7,10 +7,10 @@ from anndata import AnnData
 from vrmle._core.icar.graph import check_size
 from vrmle._core.log import logger
 from vrmle._data import keys
-from vrmle._data.graph import KINDS, build_graph, own_edges
-from vrmle._data.layout import read_layout
-from vrmle._data.provenance import Sources
-from vrmle._data.update import Update
+from vrmle._data.building.graph import KINDS, build_graph, own_edges
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.layout import read_layout
 
 
 def adjacency(

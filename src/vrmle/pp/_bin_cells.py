@@ -10,20 +10,21 @@ from scipy import sparse
 
 from vrmle._core.geometry.grid import Grid, lay_grid
 from vrmle._core.log import logger, noting, warn
-from vrmle._data import entries, keys
-from vrmle._data.bins import Placement, new_bins
-from vrmle._data.counts import check_counts
-from vrmle._data.dispersion import keep_dispersion
-from vrmle._data.features import is_gene
-from vrmle._data.fields import check_gene_names, in_memory, read_coordinates, read_depth, read_samples
-from vrmle._data.layout import are_bins, read_layout
-from vrmle._data.library import claim, library_of_cells, stored_library, thin_units, warn_if_implausible
-from vrmle._data.matrix import pick_matrix
-from vrmle._data.provenance import Sources
-from vrmle._data.samples import advise_on_sections
-from vrmle._data.spatialdata import read_cells
-from vrmle._data.units import PIXELS, read_unit
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.building.bins import Placement, new_bins
+from vrmle._data.building.dispersion import keep_dispersion
+from vrmle._data.building.library import claim, library_of_cells, stored_library, thin_units, warn_if_implausible
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.counts import check_counts
+from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.fields import check_gene_names, in_memory, read_coordinates, read_depth, read_samples
+from vrmle._data.reading.layout import are_bins, read_layout
+from vrmle._data.reading.matrix import pick_matrix
+from vrmle._data.reading.samples import advise_on_sections
+from vrmle._data.reading.spatialdata import read_cells
+from vrmle._data.reading.units import PIXELS, read_unit
 from vrmle._run.sums import sum_cells
 
 

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from anndata import AnnData
 
 from vrmle._core.icar.graph import check_size
-from vrmle._data import entries
-from vrmle._data.counts import check_counts
-from vrmle._data.design import build_design
-from vrmle._data.fields import as_names
-from vrmle._data.layout import read_layout
-from vrmle._data.library import current_library, stored_library
-from vrmle._data.provenance import Sources
-from vrmle._data.update import Update
+from vrmle._data.building.design import build_design
+from vrmle._data.building.library import current_library, stored_library
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.counts import check_counts
+from vrmle._data.reading.fields import as_names
+from vrmle._data.reading.layout import read_layout
 
 
 def covariates(

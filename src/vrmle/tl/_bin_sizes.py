@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import ndimage
 
 from vrmle._core.log import quiet
-from vrmle._data import entries, keys
-from vrmle._data.layout import read_layout
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.reading.layout import read_layout
 from vrmle.pp import bin_cells
 from vrmle.tl._screen import screen
 

@@ -15,17 +15,18 @@ from vrmle._core.linalg.simd import LANES
 from vrmle._core.log import quiet
 from vrmle._core.mapper import Mapper
 from vrmle._core.stats.nulls import NULLS, draw_null
-from vrmle._data import entries, keys
-from vrmle._data.counts import check_counts
-from vrmle._data.design import choose_recipe
-from vrmle._data.features import is_gene
-from vrmle._data.fields import as_names, in_memory
-from vrmle._data.layout import read_layout
-from vrmle._data.library import current_library
-from vrmle._data.matrix import load_csr
-from vrmle._data.provenance import Sources
-from vrmle._data.samples import advise_on_sections
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.building.design import choose_recipe
+from vrmle._data.building.library import current_library
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.counts import check_counts
+from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.fields import as_names, in_memory
+from vrmle._data.reading.layout import read_layout
+from vrmle._data.reading.matrix import load_csr
+from vrmle._data.reading.samples import advise_on_sections
 from vrmle._run.problem import read_problem
 from vrmle._run.threads import progress, threads
 from vrmle._run.within import read_typed, spillover_null

@@ -7,11 +7,12 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.log import logger, warn
-from vrmle._data import derived, entries, keys
-from vrmle._data.features import is_gene
-from vrmle._data.fields import check_anndata, find_genes
-from vrmle._data.study import read_study
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.keeping import derived, entries
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.fields import check_anndata, find_genes
+from vrmle._data.reading.study import read_study
 from vrmle._run.conditions import compare_genes, doubts, lack_of_power
 from vrmle._run.lookup import counts_settings
 from vrmle._run.problem import read_counts

@@ -11,10 +11,11 @@ from anndata import AnnData
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.icar.holdout import METRICS, errors, hold_out, predictor
 from vrmle._core.icar.methods import check_method
-from vrmle._data import derived, keys
-from vrmle._data.design import choose_recipe
-from vrmle._data.fields import Genes, check_anndata, find_genes
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.building.design import choose_recipe
+from vrmle._data.keeping import derived
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import Genes, check_anndata, find_genes
 from vrmle._run.fits import observed
 from vrmle._run.problem import Problem, read_problem
 from vrmle._run.threads import progress, threads

@@ -5,10 +5,10 @@ from anndata import AnnData
 
 from vrmle._core.icar.methods import check_method
 from vrmle._data import keys
-from vrmle._data.design import choose_recipe
-from vrmle._data.fields import Genes, check_anndata, find_genes
-from vrmle._data.results import record
-from vrmle._data.update import Update
+from vrmle._data.building.design import choose_recipe
+from vrmle._data.keeping.results import record
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import Genes, check_anndata, find_genes
 from vrmle._run.fits import Fits
 from vrmle._run.limits import require_memory
 from vrmle._run.problem import read_problem

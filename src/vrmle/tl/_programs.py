@@ -7,10 +7,11 @@ import numpy as np
 from anndata import AnnData
 
 from vrmle._core.log import logger
-from vrmle._data import derived, keys
-from vrmle._data.features import is_gene
-from vrmle._data.fields import Genes, check_anndata, find_genes
-from vrmle._data.update import Update, copied
+from vrmle._data import keys
+from vrmle._data.keeping import derived
+from vrmle._data.keeping.update import Update, copied
+from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.fields import Genes, check_anndata, find_genes
 from vrmle._run.problem import read_counts
 from vrmle._run.programs import find_programs
 from vrmle.tl._screen import current_screen

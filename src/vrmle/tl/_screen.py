@@ -8,11 +8,12 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.log import logger, warn
-from vrmle._data import derived, entries, keys
-from vrmle._data.design import choose_recipe
-from vrmle._data.fields import Genes, check_anndata, find_genes
-from vrmle._data.results import record
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.building.design import choose_recipe
+from vrmle._data.keeping import derived, entries
+from vrmle._data.keeping.results import record
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import Genes, check_anndata, find_genes
 from vrmle._run.dask import check_client, screen_on_cluster
 from vrmle._run.engine import Engine
 from vrmle._run.problem import Problem, read_counts, read_problem

@@ -7,10 +7,11 @@ from anndata import AnnData
 
 from vrmle._core.geometry.grid import check_request
 from vrmle._core.log import logger
-from vrmle._data import derived, keys
-from vrmle._data.features import is_gene
-from vrmle._data.fields import find_label
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.keeping import derived
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.fields import find_label
 from vrmle._run.within import MIN_CELLS, read_typed, screen_types
 
 

@@ -6,9 +6,9 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._data import keys
-from vrmle._data.fields import Genes, check_anndata, find_genes
-from vrmle._data.maps import record_maps
-from vrmle._data.update import Update
+from vrmle._data.keeping.maps import record_maps
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import Genes, check_anndata, find_genes
 from vrmle._run.dask import check_client
 from vrmle._run.limits import require_memory
 from vrmle._run.problem import read_counts

@@ -5,10 +5,11 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.log import warn
-from vrmle._data import derived, entries, keys
-from vrmle._data.bins import bin_of_cell
-from vrmle._data.fields import Genes, check_anndata, find_genes, gene_names, in_memory
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.building.bins import bin_of_cell
+from vrmle._data.keeping import derived, entries
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import Genes, check_anndata, find_genes, gene_names, in_memory
 from vrmle._run.lookup import maps_of
 from vrmle._run.refit import surfaces_of
 

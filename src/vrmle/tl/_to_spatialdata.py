@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import entries
-from vrmle._data.fields import in_memory
-from vrmle._data.layout import read_layout
-from vrmle._data.spatialdata import annotated_rows, element_centroids, find_table, is_spatialdata
+from vrmle._data.keeping import entries
+from vrmle._data.reading.fields import in_memory
+from vrmle._data.reading.layout import read_layout
+from vrmle._data.reading.spatialdata import annotated_rows, element_centroids, find_table, is_spatialdata
 
 
 def to_spatialdata(

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._data import keys
-from vrmle._data.migrations import FORMAT_VERSION, upgrade
+from vrmle._data.keeping.migrations import FORMAT_VERSION, upgrade
 
 
 def text(values: Any) -> np.ndarray:

@@ -6,11 +6,12 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.log import noting, warn
-from vrmle._data import entries, keys
-from vrmle._data.library import claim
-from vrmle._data.provenance import Sources
-from vrmle._data.units import library_of, read_unit
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.building.library import claim
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.units import library_of, read_unit
 
 
 def join(parts: dict[str, AnnData], library_key: str) -> AnnData:

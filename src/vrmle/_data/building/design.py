@@ -14,11 +14,12 @@ from vrmle._core.icar.model import MIN_DF, TooFewUnitsError
 from vrmle._core.linalg.columns import Columns, Groups, independent
 from vrmle._core.linalg.design import independent_columns
 from vrmle._core.log import logger, warn
-from vrmle._data import entries, keys
-from vrmle._data.annotations import MAX_LABELS, are_numbered_labels, is_numeric, is_whole
-from vrmle._data.fields import as_names, column, in_memory, read_depth, read_labels, suggest
-from vrmle._data.matrix import load_csr
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.annotations import MAX_LABELS, are_numbered_labels, is_numeric, is_whole
+from vrmle._data.reading.fields import as_names, column, in_memory, read_depth, read_labels, suggest
+from vrmle._data.reading.matrix import load_csr
 
 _MOST_SAMPLES_SPELT_OUT = 32
 _LABEL_NAME = re.compile("clust|leiden|louvain|kmeans|type|class|label|niche|domain|region|batch|fov", re.I)

@@ -7,8 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._data import keys
-from vrmle._data.entries import plain, read_setup, storable
-from vrmle._data.migrations import FORMAT_VERSION
+from vrmle._data.keeping.entries import plain, read_setup, storable
+from vrmle._data.keeping.migrations import FORMAT_VERSION
 
 
 @dataclass

@@ -10,10 +10,11 @@ from scipy import sparse
 
 from vrmle._core.linalg.columns import Columns
 from vrmle._core.stats.fdr import benjamini_hochberg
-from vrmle._data import entries, keys
-from vrmle._data.derived import differences, set_aside
-from vrmle._data.provenance import Sources, digest
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.derived import differences, set_aside
+from vrmle._data.keeping.provenance import Sources, digest
+from vrmle._data.keeping.update import Update
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._data import keys
-from vrmle._data.fields import in_memory, read_labels
-from vrmle._data.samples import GLOBAL_COORDINATES
+from vrmle._data.reading.fields import in_memory, read_labels
+from vrmle._data.reading.samples import GLOBAL_COORDINATES
 
 #: A text column with more labels than this is taken for identifiers, not for types.
 MAX_LABELS = 200

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from vrmle._data import entries, keys
+from vrmle._data import keys
+from vrmle._data.keeping import entries
 
 MICRONS, PIXELS = "µm", "pixels"
 

@@ -7,7 +7,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.log import warn
-from vrmle._data.matrix import first_rows
+from vrmle._data.reading.matrix import first_rows
 
 _SAMPLE = 200  # rows or columns examined
 _CHUNK = 1 << 16  # entries that stay in the cache

@@ -4,10 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from vrmle._core.stats.dispersion import within_bins
-from vrmle._data import entries, keys
-from vrmle._data.fields import in_memory
-from vrmle._data.provenance import Sources
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import in_memory
 
 
 def keep_dispersion(

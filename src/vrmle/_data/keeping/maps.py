@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import derived, entries, keys
-from vrmle._data.provenance import Sources
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.keeping import derived, entries
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
 
 
 def record_maps(

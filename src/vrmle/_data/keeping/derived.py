@@ -9,12 +9,13 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.log import logger, warn
-from vrmle._data import entries, keys
-from vrmle._data.fields import check_anndata
-from vrmle._data.layout import read_layout
-from vrmle._data.matrix import is_loaded
-from vrmle._data.provenance import Sources
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import check_anndata
+from vrmle._data.reading.layout import read_layout
+from vrmle._data.reading.matrix import is_loaded
 
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:

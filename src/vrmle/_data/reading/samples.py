@@ -13,8 +13,8 @@ from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.margins import column_sums
 from vrmle._core.log import warn
 from vrmle._data import keys
-from vrmle._data.fields import in_memory
-from vrmle._data.matrix import every_nth_row
+from vrmle._data.reading.fields import in_memory
+from vrmle._data.reading.matrix import every_nth_row
 
 
 def _named(words: str) -> re.Pattern[str]:

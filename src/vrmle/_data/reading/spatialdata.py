@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data.fields import check_anndata, suggest
+from vrmle._data.reading.fields import check_anndata, suggest
 
 _TILE = 2048  # pixels a side
 

@@ -8,11 +8,12 @@ from anndata import AnnData
 
 from vrmle._core.geometry.layout import members
 from vrmle._core.log import logger, warn
-from vrmle._data import entries, keys
-from vrmle._data.features import is_gene
-from vrmle._data.fields import in_memory, read_depth
-from vrmle._data.provenance import Action, Sources
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.provenance import Action, Sources
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.fields import in_memory, read_depth
 
 #: What scanpy, Seurat and the instruments call a cell's total.
 _TOTALS = re.compile(

@@ -9,11 +9,12 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.geometry.grid import Grid, grid_index
-from vrmle._data import entries, keys
-from vrmle._data.annotations import carry_annotations, carry_proportions
-from vrmle._data.fields import in_memory, read_coordinates, read_depth, read_samples
-from vrmle._data.layout import are_bins
-from vrmle._data.units import library_of, read_unit
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.reading.annotations import carry_annotations, carry_proportions
+from vrmle._data.reading.fields import in_memory, read_coordinates, read_depth, read_samples
+from vrmle._data.reading.layout import are_bins
+from vrmle._data.reading.units import library_of, read_unit
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,10 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
-from vrmle._data import entries, keys
-from vrmle._data.fields import check_anndata, in_memory, read_coordinates, read_samples
-from vrmle._data.samples import check_bins_are_unmixed
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.reading.fields import check_anndata, in_memory, read_coordinates, read_samples
+from vrmle._data.reading.samples import check_bins_are_unmixed
 
 
 def are_bins(obs: pd.DataFrame) -> bool:

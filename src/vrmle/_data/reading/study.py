@@ -10,7 +10,7 @@ from anndata import AnnData
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.stats.conditions import Study
 from vrmle._data import keys
-from vrmle._data.fields import column, find_label, in_memory, read_labels
+from vrmle._data.reading.fields import column, find_label, in_memory, read_labels
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 from anndata import AnnData
 
-from vrmle._data.fields import in_memory
+from vrmle._data.reading.fields import in_memory
 
 _TYPE_COLUMN = re.compile(r"feature[_. ]?types?|code[_. ]?class|modality", re.I)
 _GENE_TYPE = re.compile(r"gene([_ ]expression)?|gex|m?rna|endogenous|housekeeping", re.I)

@@ -23,10 +23,10 @@ from scipy import sparse
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.margins import margins
 from vrmle._core.log import warn
-from vrmle._data.counts import looks_like_counts
-from vrmle._data.features import is_gene
-from vrmle._data.fields import in_memory
-from vrmle._data.matrix import load_csr, pick_matrix
+from vrmle._data.reading.counts import looks_like_counts
+from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.fields import in_memory
+from vrmle._data.reading.matrix import load_csr, pick_matrix
 
 
 class Change(Enum):

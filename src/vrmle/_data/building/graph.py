@@ -11,10 +11,11 @@ from vrmle._core.geometry.edges import delaunay_edges, island_links, knn_edges, 
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.symbolic import most_work
 from vrmle._core.log import logger, warn
-from vrmle._data import entries, keys
-from vrmle._data.matrix import load_csr
-from vrmle._data.provenance import Sources
-from vrmle._data.update import Update
+from vrmle._data import keys
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.matrix import load_csr
 
 #: The kinds of graph for each shape of unit, the default first.
 KINDS = {

@@ -1,0 +1,1 @@
+"""What is built from the inputs before any fit: bins, library size, design and graph."""

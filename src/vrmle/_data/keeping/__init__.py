@@ -1,0 +1,1 @@
+"""Results in an AnnData: how they are written, read back, and found to be out of date."""

@@ -1,0 +1,1 @@
+"""The inputs that an AnnData holds, checked: counts, coordinates, labels and samples."""
