@@ -9,7 +9,7 @@ from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.gather import gather
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.stats.conditions import Comparison, Sections, compare
-from vrmle._core.stats.fdr import benjamini_hochberg
+from vrmle._core.stats.fdr import FDR_LEVEL, benjamini_hochberg
 from vrmle._core.stats.sections import WindowStrength
 from vrmle._data.reading.study import Labelled
 from vrmle._run.problem import Problem
@@ -89,7 +89,7 @@ def doubts(problem: Problem, labelled: Labelled) -> list[str]:
 def lack_of_power(table: pd.DataFrame, labelled: Labelled) -> str:
     """In words, if the study is tiny, or found nothing while its intervals are wide. Otherwise empty."""
     counts, reach = np.bincount(labelled.study.condition), (table["log2_change_high"] - table["log2_change"]).dropna()
-    if (table["pval_adj"] < 0.05).any() and counts.min() > 2:
+    if (table["pval_adj"] < FDR_LEVEL).any() and counts.min() > 2:
         return ""
     if len(reach) and reach.median() < 0.25 and counts.min() > 2:
         return ""

@@ -17,7 +17,7 @@ from vrmle._core.linalg.margins import column_sums
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.log import quiet, warn
 from vrmle._core.mapper import Mapper
-from vrmle._core.stats.fdr import benjamini_hochberg
+from vrmle._core.stats.fdr import FDR_LEVEL, benjamini_hochberg
 from vrmle._core.stats.nulls import draw_spillover
 from vrmle._core.stats.spillover import FOREIGN_RATIO, Homes, Judge, Surroundings, estimate_leak
 from vrmle._data import keys
@@ -186,7 +186,7 @@ def verdicts(table: pd.DataFrame) -> np.ndarray:
     unproven = (foreign | (left < 0.8)) & ~(table["z_left"] > 2)
     # A few strong genes move every other gene's share a little.
     faint = ~(table["cv_left"] > _LEAST_CV)
-    cases = [~(table["pval_adj"] < 0.05), explained | unproven, faint]
+    cases = [~(table["pval_adj"] < FDR_LEVEL), explained | unproven, faint]
     return np.select(cases, ["not_spatial", "spillover", "not_spatial"], "spatial")
 
 

@@ -11,6 +11,7 @@ from anndata import AnnData
 
 from vrmle import datasets, export, get, pl, pp, tl
 from vrmle._core.log import quiet
+from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data.keeping import entries
 from vrmle._data.reading.fields import column, find_label, in_memory
 from vrmle._data.reading.layout import read_layout
@@ -168,7 +169,8 @@ def _analyse(data: _Input, folder: Path, steps: _Steps) -> str:
             cells = data.cells if steps.cell_types else None
             export.report(bins, folder / _FILES["Report"], cells=cells, title=steps.title, n_jobs=n_jobs)
     write_h5ad(bins, folder / _FILES["AnnData"])
-    return f"Screened {len(table):,} genes on {bins.n_obs:,} bins: {(table['pval_adj'] < 0.05).sum():,} at FDR < 0.05."
+    n_found = (table["pval_adj"] < FDR_LEVEL).sum()
+    return f"Screened {len(table):,} genes on {bins.n_obs:,} bins: {n_found:,} at FDR < {FDR_LEVEL}."
 
 
 def _write_screen(bins: AnnData, folder: Path, steps: _Steps) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data import keys
 from vrmle.export._analysis import Analysis
 
@@ -38,6 +39,7 @@ def tables(analysis: Analysis) -> dict[str, Any]:
             places = genes.index.get_indexer(members.index)
             listed.append({"name": keys.original_name(name), "genes": places[places >= 0].tolist()})
     return {
+        "level": FDR_LEVEL,
         "genes": table,
         "programs": listed,
         "samples": _samples(analysis),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.reading.units import read_unit
@@ -21,7 +22,7 @@ def words(analysis: Analysis, maps: Encoded) -> dict[str, Any]:
     """The values of the page's template."""
     genes, layout, types = analysis.genes, analysis.problem.layout, analysis.types
     n_programs = 0 if analysis.programs is None else len(analysis.programs["program"].cat.categories)
-    n_spatial, where = int((genes["pval_adj"] < 0.05).sum()), _where(analysis)
+    n_spatial, where = int((genes["pval_adj"] < FDR_LEVEL).sum()), _where(analysis)
     found = f"{n_spatial:,} {'varies' if n_spatial == 1 else 'vary'} across the tissue"
     if n_programs and analysis.programs is not None:
         found += f", and {len(analysis.programs):,} of them fall into {_count(n_programs, 'program')}"
@@ -97,9 +98,9 @@ def _comparison(analysis: Analysis) -> str:
         return ""
     sizes = entry["subjects"]["condition"].astype(str).value_counts()
     reference, *others = (f"{name} ({_count(sizes[name], 'subject')})" for name in entry["settings"]["conditions"])
-    n_found = entry["results"].loc[entry["results"]["pval_adj"] < 0.05, "gene"].nunique()
+    n_found = entry["results"].loc[entry["results"]["pval_adj"] < FDR_LEVEL, "gene"].nunique()
     differ = f"{_count(n_found, 'gene') if n_found else 'No gene'} {'differ' if n_found > 1 else 'differs'}"
-    return f"{differ} at an FDR of 5% between {' or '.join(others)} and the reference, {reference}."
+    return f"{differ} at an FDR of {FDR_LEVEL:.0%} between {' or '.join(others)} and the reference, {reference}."
 
 
 def _quality(analysis: Analysis) -> list[list[str]]:

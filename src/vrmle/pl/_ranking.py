@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
+from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle.get import results
 from vrmle.pl._axes import BLUE, GREY, Save, chart, finish, literal, make_axes
 
@@ -18,7 +19,7 @@ def screen(
     bins: AnnData,
     *,
     n_top: int = 10,
-    alpha: float = 0.05,
+    alpha: float = FDR_LEVEL,
     key: str = "vrmle",
     ax: Axes | None = None,
     show: bool | None = None,

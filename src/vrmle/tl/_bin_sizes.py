@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import ndimage
 
 from vrmle._core.log import quiet
+from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.reading.layout import read_layout
@@ -74,7 +75,7 @@ def compare_bin_sizes(
             "cells_per_bin": bins.obs[keys.N_CELLS].median(),
             "counts_per_bin": bins.obs[keys.LIBRARY_SIZE].median(),
             "empty_fraction": 1 - bins.n_obs / sum(_places_inside(layout.grid[part]) for part in layout.members),
-            "n_significant": int((results["pval_adj"] < 0.05).sum()),
+            "n_significant": int((results["pval_adj"] < FDR_LEVEL).sum()),
         }
     correlation = pd.DataFrame(scores).corr(method="spearman")
     top = {size: set(score.dropna().nlargest(n_top).index) for size, score in scores.items()}

@@ -7,6 +7,7 @@ import numpy as np
 from anndata import AnnData
 
 from vrmle._core.log import logger
+from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data import keys
 from vrmle._data.keeping import derived
 from vrmle._data.keeping.update import Update, copied
@@ -117,7 +118,7 @@ def programs(
 
 def _spatial_genes(bins: AnnData, entry: dict[str, Any]) -> np.ndarray:
     table = entry["results"].reindex(bins.var_names.astype(object))
-    spatial = np.flatnonzero((table["pval_adj"] < 0.05).to_numpy() & is_gene(bins))
+    spatial = np.flatnonzero((table["pval_adj"] < FDR_LEVEL).to_numpy() & is_gene(bins))
     if len(spatial) > _MOST_GENES:
         logger.info(f"Keeping the {_MOST_GENES:,} strongest of {len(spatial):,} spatial genes.")
     return spatial[np.argsort(table["rank"].to_numpy()[spatial])[:_MOST_GENES]]

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+#: A gene counts as found if its adjusted p-value is below this.
+FDR_LEVEL = 0.05
+
 
 def benjamini_hochberg(pvalues: np.ndarray) -> np.ndarray:
     """Adjusted p-values. NaN stays NaN, and does not count as a test.

@@ -9,7 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.linalg.columns import Columns
-from vrmle._core.stats.fdr import benjamini_hochberg
+from vrmle._core.stats.fdr import FDR_LEVEL, benjamini_hochberg
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.derived import differences, set_aside
@@ -116,7 +116,7 @@ def _with_samples(
         rank_genes(part.set_index("gene")) for _, part in per_sample.groupby("sample", sort=False, observed=True)
     ]
     ranked = pd.concat(samples)
-    found = (ranked["pval_adj"] < 0.05).groupby(level=0).sum()
+    found = (ranked["pval_adj"] < FDR_LEVEL).groupby(level=0).sum()
     return ranked.rename_axis("gene").reset_index(), table.assign(n_samples_significant=found.astype(float))
 
 

@@ -75,7 +75,7 @@ function listGenes() {
     { title: "Gene", value: from("name"), isGene: true },
     UNITS.counts && { title: "Strength", about: "0 is flat", value: from("strength"), show: fixed, largestFirst: true },
     UNITS.counts && { title: "Abundance", about: `counts per ${UNITS.shape === "points" ? "spot" : "cell"}`, value: from("abundance"), show: (value) => format(value, 2), largestFirst: true },
-    { title: "FDR", about: "spatial if under 0.05", value: from("fdr"), show: formatP },
+    { title: "FDR", about: `spatial if under ${DATA.level}`, value: from("fdr"), show: formatP },
     DATA.programs.length && { title: "Program", about: "shared pattern", value: programOf },
     GENES.type && { title: "Cell type", about: "has most of its counts", value: from("type") },
   ].filter(Boolean);
@@ -107,7 +107,7 @@ function listConditions() {
     { title: "Change in strength", about: "above ×1 is more patterned", value: from("change"), show: fold, largestFirst: true },
     { title: "95% interval", about: "of that change", value: from("low"), show: (low, row) => `${fold(low)} to ${fold(rows.high[row])}`, largestFirst: true },
     { title: "p-value", about: "for one gene alone", value: from("p"), show: formatP, sorted: true },
-    { title: "FDR", about: "a finding if under 0.05", value: from("fdr"), show: formatP },
+    { title: "FDR", about: `a finding if under ${DATA.level}`, value: from("fdr"), show: formatP },
     { title: "Change in share", about: "of all transcripts; not tested", value: from("share"), show: fold, largestFirst: true },
   ];
   geneTable(byId("condition-table"), columns, rows.gene.length, from("gene"));
