@@ -187,3 +187,15 @@ def test_the_tissue_study_defaults_to_the_papers_data(breast_mirror, out):
     assert list(methods.index) == ["vrmle", "lowrank", "reml", "ml", "bayes"]
     assert methods["vrmle"] == pytest.approx(methods["reml"], abs=1e-6) == ablation["rmse"][0]
     assert len(ablation) == 4 and (out / "decomposition.png").exists()
+
+
+@pytest.mark.parametrize("name", ["bin_size=50", "layer=2", "two  spaces , here"])
+def test_a_path_in_an_error_stays_as_it_is(tmp_path, capsys, name):
+    assert run("screen", tmp_path / name / "cells.h5ad", "-o", tmp_path / "out") == 1
+    assert str(tmp_path / name / "cells.h5ad") in capsys.readouterr().err
+
+
+def test_the_library_names_keywords_again_after_the_command(source, out, cells):
+    assert run("screen", source, "-o", out, "--sample-key", "slide") == 1
+    with pytest.raises(KeyError, match="library_key='slide'"):
+        vr.pp.bin_cells(cells, library_key="slide")

@@ -8,6 +8,7 @@ import pandas as pd
 from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.gather import gather
 from vrmle._core.linalg.simd import LANES
+from vrmle._core.options import option
 from vrmle._core.stats.conditions import Comparison, Sections, compare
 from vrmle._core.stats.fdr import FDR_LEVEL, benjamini_hochberg
 from vrmle._core.stats.sections import WindowStrength
@@ -72,7 +73,7 @@ def doubts(problem: Problem, labelled: Labelled) -> list[str]:
     if sizes.max() > (1.3 if layout.shape == "points" else 1.1) * sizes.min():
         found.append(
             f"The sections' bins or spots differ in size, from {sizes.min():.3g} to {sizes.max():.3g}. A pattern is "
-            "stronger in smaller bins, so bin all sections at one bin_size."
+            f"stronger in smaller bins, so bin all sections at one {option('bin_size')}."
         )
     depth = np.array([np.median(problem.library[rows]) for rows in layout.members])
     typical = pd.Series(depth).groupby(study.condition[study.unit_of_section]).median().to_numpy()

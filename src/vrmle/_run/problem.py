@@ -13,6 +13,7 @@ from vrmle._core.icar.graph import Graph, check_size
 from vrmle._core.icar.model import Model, TooFewUnitsError
 from vrmle._core.linalg.responses import Responses
 from vrmle._core.log import warn
+from vrmle._core.options import option
 from vrmle._core.stats.pyramid import Pyramid
 from vrmle._core.stats.score_test import ScoreTest
 from vrmle._core.stats.strength import Strength
@@ -135,7 +136,7 @@ def read_problem(
     spatial_key: str | None,
     recipe: dict[str, Any] | None = None,
     advise: bool = True,
-    remedy: str = "or fit the values as they are with response='identity'",
+    remedy: str | None = None,
 ) -> Problem:
     """Check ``bins`` and gather its arrays. Whatever had to be built, or built again, goes into ``update``.
 
@@ -143,6 +144,7 @@ def read_problem(
     """
     if response not in RESPONSES:
         raise ValueError(f"Unknown response {response!r}. Choose one of {', '.join(RESPONSES)}.")
+    remedy = remedy or f"or fit the values as they are with {option('response', 'identity')}"
     check_size(bins.n_obs)
     pick_matrix(bins, layer)
     layout = read_layout(bins, library_key, spatial_key)
@@ -183,10 +185,11 @@ def _depth_of_counts(sources: Sources, update: Update, advise: bool, remedy: str
     check_counts(matrix, bins, sources.layer, remedy, advise)
     library = current_library(sources, sources.totals, update, advise)
     if not library.any():
-        raise ValueError("There are no counts at all: every library size is zero. Check X, or pass layer=.")
+        raise ValueError(f"There are no counts at all: every library size is zero. Check X, or pass {option('layer')}.")
     if advise and bins.n_vars == 1 and np.array_equal(sources.totals, library):
         warn(
             "The library size is the count of this one gene, so depth explains all of it. Keep the whole panel and "
-            "name the gene with genes=, or name the column of the cells' totals with library_size= when you bin."
+            f"name the gene with genes=, or name the column of the cells' totals with {option('library_size')} when "
+            "you bin."
         )
     return library

@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from vrmle._core.mapper import Mapper, serial
+from vrmle._core.options import option
 from vrmle._run.limits import usable_cores
 
 _lock = threading.Lock()
@@ -23,7 +24,9 @@ def count_threads(n_jobs: int | None) -> int:
     if n_jobs is None:
         return usable_cores()
     if not isinstance(n_jobs, Integral) or n_jobs == 0:
-        raise ValueError(f"n_jobs={n_jobs!r} is not a thread count. Pass a positive integer, or None for all cores.")
+        raise ValueError(
+            f"{option('n_jobs', n_jobs)} is not a thread count. Pass a positive integer, or None for all cores."
+        )
     return int(n_jobs) if n_jobs > 0 else max(1, usable_cores() + 1 + int(n_jobs))
 
 

@@ -17,6 +17,7 @@ from vrmle._core.linalg.margins import column_sums
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.log import quiet, warn
 from vrmle._core.mapper import Mapper
+from vrmle._core.options import option
 from vrmle._core.stats.fdr import FDR_LEVEL, benjamini_hochberg
 from vrmle._core.stats.nulls import draw_spillover
 from vrmle._core.stats.spillover import FOREIGN_RATIO, Homes, Judge, Surroundings, estimate_leak
@@ -157,7 +158,7 @@ def screen_type(
         problem = read_counts(bins, Update(), None, None, None, advise=False)
     (test, rates), level, graph = problem.test(), problem.neighbours.level, problem.neighbours.touching
     if graph.nnz == 0:
-        raise ValueError(f"No two of its bins of size {size:g} touch. Pass a larger bin_size.")
+        raise ValueError(f"No two of its bins of size {size:g} touch. Pass a larger {option('bin_size')}.")
     leak = estimate_leak(surroundings, cells.counts, cells.depth, cells.kind, rows, bin_of_cell, problem.matrix, level)
 
     homes = Homes.of(cells.shares, number, problem.matrix, leak)

@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,20 +10,22 @@ from typing import Any, NoReturn
 
 from vrmle import __version__
 from vrmle._core.log import logger
+from vrmle._core.options import spelt_as
 from vrmle._run.problem import RESPONSES
 from vrmle.cli import _paper, _screen, _signals
 
-#: The library's messages name keyword arguments. Here the remedy is a flag.
+#: The flag that takes the place of each keyword in the library's messages.
 _FLAGS = {
-    r"normalized=True|response='identity'": "--response identity",
-    r"\blibrary_key=": "--sample-key ",
-    r"\b(layer|prefix|extra|composition|condition|subject|reference)=": r"--\1 ",
-    r"\bgroupby=": "--cell-types ",
-    r"\b(spatial|library|n|min)_(key|size|bins|jobs|counts)=": r"--\1-\2 ",
-    r"(?<!Chose )\bbin_size\b=?": "--bin-size ",
-    r"Chose bin_size=": "Chose a bin size of ",
-    r"; for spots, copy it to obs\S*\]": "",
-    r" +([.,;](?!\w)| )": r"\1",
+    name: f"--{name.replace('_', '-')}"
+    for name in (
+        *("layer", "prefix", "spatial_key", "library_size", "bin_size", "n_bins", "min_counts", "n_jobs"),
+        *("extra", "composition", "condition", "subject", "reference"),
+    )
+} | {
+    "library_key": "--sample-key",
+    "groupby": "--cell-types",
+    "normalized=True": "--response identity",
+    "response='identity'": "--response identity",
 }
 
 
@@ -108,10 +109,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _one_line(message: object) -> str:
-    text = " ".join(str(message).split())
-    for keyword, flag in _FLAGS.items():
-        text = re.sub(keyword, flag, text)
-    return text
+    return " ".join(line.strip() for line in str(message).splitlines())
 
 
 class _Notes(logging.Handler):
@@ -129,7 +127,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     matplotlib.use("Agg")
     handlers, logger.handlers = logger.handlers, [_Notes()]
     try:
-        with _signals.watching(), warnings.catch_warnings():
+        with _signals.watching(), spelt_as(_FLAGS), warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_: logger.warning(f"Warning: {message}")  # type: ignore[assignment]
             options.pop("run")(**options)

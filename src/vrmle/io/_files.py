@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from vrmle._core.options import option
+
 #: In order of preference. The empty ending is a MEX folder.
 MATRIX_NAMES = tuple(f"cell_feature_matrix{ending}" for ending in (".h5", "", ".tar.gz", ".h5.gz", ".zarr.zip"))
 CELL_NAMES = ("cells.parquet", "cells.parquet.gz", "cells.csv.gz", "cells.csv")
@@ -97,7 +99,7 @@ def find_run(folder: Path, prefix: str | None) -> RunFiles:
             raise FileNotFoundError(f"No Xenium files in {folder} start with {prefix!r}. The prefixes are {prefixes}.")
         prefix = matching[0]
     elif len(prefixes) > 1:
-        raise ValueError(f"{folder} holds several samples. Pass prefix= with one of {prefixes}.")
+        raise ValueError(f"{folder} holds several samples. Pass {option('prefix')} with one of {prefixes}.")
     else:
         prefix = prefixes[0] if prefixes else ""
     for found, what, names in ((matrices, "count matrix", MATRIX_NAMES[:3]), (tables, "cell table", CELL_NAMES)):

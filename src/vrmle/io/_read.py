@@ -10,6 +10,7 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 
 from vrmle._core.log import logger
+from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.reading.counts import check_counts, holds_counts
 from vrmle._data.reading.features import is_gene
@@ -55,7 +56,13 @@ def read(path: str | os.PathLike[str], *, layer: str | None = None, prefix: str 
     """
     with opened(Path(path).expanduser(), prefix) as (cells, _):
         cells = in_memory_alone(with_counts(cells, layer))
-    check_counts(cells.X, cells, None, "or read the file with anndata and bin it with normalized=True", advise=False)
+    check_counts(
+        cells.X,
+        cells,
+        None,
+        f"or read the file with anndata and bin it with {option('normalized', True)}",
+        advise=False,
+    )
     return to_microns(genes_on_tissue(cells))
 
 
@@ -64,7 +71,7 @@ def opened(path: Path, prefix: str | None) -> Iterator[tuple[AnnData, str]]:
     """The cells, and their platform or "AnnData". The matrices of the latter stay on disk."""
     path, platform = _recognise(path)
     if prefix is not None and platform != "Xenium":
-        logger.info(f"prefix= is for Xenium runs, and has no effect on {platform}.")
+        logger.info(f"{option('prefix')} is for Xenium runs, and has no effect on {platform}.")
     if platform == "AnnData":
         with open_stored(path) as cells:
             yield cells, platform

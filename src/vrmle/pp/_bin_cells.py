@@ -10,6 +10,7 @@ from scipy import sparse
 
 from vrmle._core.geometry.grid import Grid, lay_grid
 from vrmle._core.log import logger, noting, warn
+from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.building.bins import Placement, new_bins
 from vrmle._data.building.dispersion import keep_dispersion
@@ -113,7 +114,7 @@ def _bin(
     matrix, obs = pick_matrix(cells, layer), in_memory(cells.obs)
     check_gene_names(cells.var_names)
     if not (isinstance(min_counts, Real) and min_counts >= 0):
-        raise ValueError(f"min_counts={min_counts!r} is not allowed. Pass zero or a positive number.")
+        raise ValueError(f"{option('min_counts', min_counts)} is not allowed. Pass zero or a positive number.")
     if are_bins(obs):
         library_key = read_layout(cells, library_key, spatial_key).library_key
         normalized = normalized or (layer is None and entries.read_setup(cells).get("normalized", False))
@@ -124,11 +125,14 @@ def _bin(
     advise_on_sections(cells, xy, sample, library_key)
     if bin_size is not None and read_unit(cells) == PIXELS:
         warn(
-            f"The coordinates are in pixels, and so is bin_size={bin_size:g}. For µm, read the run with vrmle.io.read."
+            f"The coordinates are in pixels, and so is {option('bin_size', bin_size)}. For µm, read the run with "
+            "vrmle.io.read."
         )
 
     def check(tile: sparse.csr_matrix, first: bool) -> bool:
-        return not normalized and check_counts(tile, cells, layer, "or pass normalized=True", advise=first)
+        return not normalized and check_counts(
+            tile, cells, layer, f"or pass {option('normalized', True)}", advise=first
+        )
 
     depth = _numeric_library(obs) if library is None else library
     sums = sum_cells(matrix, grid.bin_of_cell, is_gene(cells), depth, check)
@@ -162,15 +166,19 @@ def _without_thin_bins(bins: AnnData, grid: Grid, min_counts: float) -> AnnData:
     library = stored_library(bins)
     if library is None:
         if min_counts:
-            raise ValueError("min_counts= needs the raw totals. Name their column with library_size=.")
+            raise ValueError(
+                f"{option('min_counts')} needs the raw totals. Name their column with {option('library_size')}."
+            )
         return bins
     keep = library >= min_counts
     if not keep.any():
-        raise ValueError(f"No bin has min_counts={min_counts:g}; the fullest has {library.max():g}. Pass fewer.")
+        raise ValueError(
+            f"No bin has {option('min_counts', min_counts)}; the fullest has {library.max():g}. Pass fewer."
+        )
     if n_thin := int((thin_units(library, grid.sample) & keep).sum()):
         logger.info(
             f"{n_thin:,} of {keep.sum():,} bins have under a tenth of the median counts, and will be grey in maps. "
-            "To drop such bins, pass min_counts=."
+            f"To drop such bins, pass {option('min_counts')}."
         )
     if keep.all():
         return bins

@@ -7,6 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.log import logger, warn
+from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.keeping import derived, entries
 from vrmle._data.keeping.update import Update
@@ -81,7 +82,7 @@ def compare_conditions(
     if subject is None:
         notes.append(
             f"Each of the {len(labelled.subjects)} samples is taken for a subject of its own. If some come from one "
-            "animal or patient, the p-values are far too small: pass subject=."
+            f"animal or patient, the p-values are far too small: pass {option('subject')}."
         )
     for note in notes:
         warn(note)

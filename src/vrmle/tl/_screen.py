@@ -8,6 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.log import logger, warn
+from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.building.design import choose_recipe
 from vrmle._data.keeping import derived, entries
@@ -100,7 +101,7 @@ def screen(
         warn(
             "These values have no library size, so the test cannot allow for depth. Normalised values still follow "
             "depth, and most genes may be called falsely. Name the cells' column of raw total counts with "
-            "library_size= when you bin. For unbinned data, store the totals in obs['library_size']."
+            f"{option('library_size')} when you bin. For unbinned data, store the totals in obs['library_size']."
         )
     names, layout = pd.Index(bins.var_names[columns], dtype=object).rename(None), problem.layout
     alone = layout.members if per_sample and len(layout.members) > 1 else []

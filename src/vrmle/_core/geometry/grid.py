@@ -9,13 +9,13 @@ import pandas as pd
 from vrmle._core.geometry.layout import HEX_ROW, describe_extent, members
 from vrmle._core.icar.graph import check_size
 from vrmle._core.log import logger
+from vrmle._core.options import option
 
 CELLS_PER_BIN = 10
 #: A cell on an edge belongs to the higher bin, even after a translation has rounded it to just below.
 _NUDGE = 1e-9
 #: With fewer cells than this, a single bin or scattered bins say nothing about the unit.
 _ENOUGH_CELLS = 50
-_ONE_PLACE = "All cells have the same coordinates. Check what obsm holds, or pass spatial_key=."
 
 
 @dataclass(frozen=True)
@@ -64,14 +64,18 @@ def choose_size(xy: np.ndarray, sample: np.ndarray, shape: str, cells_per_bin: f
     """Start from the bounding boxes, then correct for the part of them that is empty."""
     origin, extent = _bounds(xy, sample)
     if extent.max() == 0:
-        raise ValueError(_ONE_PLACE)
+        raise _in_one_place()
     size = float(np.sqrt(max(extent.prod(axis=1).sum(), extent.max() ** 2 / len(sample)) * cells_per_bin / len(sample)))
     for _ in range(5):
         index = grid_index(xy, origin[sample], size * _aspect(shape), shape, None)
         size *= np.sqrt(min(cells_per_bin, len(sample)) * len(_occupied(sample, index)[1]) / len(sample))
     size = float(f"{size:.2g}")
-    logger.info(f"Chose bin_size={size:g}, for about {cells_per_bin:g} cells a bin.")
+    logger.info(f"Chose {option('bin_size', size)}, for about {cells_per_bin:g} cells a bin.")
     return size
+
+
+def _in_one_place() -> ValueError:
+    return ValueError(f"All cells have the same coordinates. Check what obsm holds, or pass {option('spatial_key')}.")
 
 
 def _aspect(shape: str) -> np.ndarray:
@@ -84,9 +88,11 @@ def check_request(bin_size: float | None, n_bins: int | None, shape: str) -> Non
     if bin_size is not None and n_bins is not None:
         raise ValueError("Both bin_size and n_bins were given. Pass one of them, or neither.")
     if bin_size is not None and not (isinstance(bin_size, Real) and 0 < bin_size < np.inf):
-        raise ValueError(f"bin_size={bin_size!r} is not allowed. Pass a positive length, in the coordinates' unit.")
+        raise ValueError(
+            f"{option('bin_size', bin_size)} is not allowed. Pass a positive length, in the coordinates' unit."
+        )
     if n_bins is not None and not (isinstance(n_bins, Integral) and n_bins > 1):
-        raise ValueError(f"n_bins={n_bins!r} is not allowed. Pass a whole number of bins a side, at least 2.")
+        raise ValueError(f"{option('n_bins', n_bins)} is not allowed. Pass a whole number of bins a side, at least 2.")
 
 
 def lay_grid(xy: np.ndarray, sample: np.ndarray, bin_size: float | None, n_bins: int | None, shape: str) -> Grid:
@@ -94,7 +100,7 @@ def lay_grid(xy: np.ndarray, sample: np.ndarray, bin_size: float | None, n_bins:
     check_request(bin_size, n_bins, shape)
     origin, extent = _bounds(xy, sample)
     if extent.max() == 0 and bin_size is None:
-        raise ValueError(_ONE_PLACE)
+        raise _in_one_place()
     if n_bins is None:
         size = bin_size or choose_size(xy, sample, shape)
         pitch = np.tile(size * _aspect(shape), (len(origin), 1)).astype(np.float64)
@@ -105,7 +111,7 @@ def lay_grid(xy: np.ndarray, sample: np.ndarray, bin_size: float | None, n_bins:
     def wrong_size(found: str, change: str) -> ValueError:
         return ValueError(
             f"Bins of size {pitch[0, 0]:.4g} {found}. {describe_extent(xy)} (µm for Xenium). "
-            f"Pass a {change} bin_size in that unit, or none to have one chosen."
+            f"Pass a {change} {option('bin_size')} in that unit, or none to have one chosen."
         )
 
     too_small = "are so small that hardly any has a neighbour", "larger"

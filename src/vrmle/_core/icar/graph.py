@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from vrmle._core.linalg.cholesky import Cholesky
 from vrmle._core.linalg.simd import COLUMNS, GROUP
 from vrmle._core.linalg.symbolic import analyse
+from vrmle._core.options import option
 
 #: Most units in one model. A square grid of this size needs about 12 GB.
 MAX_UNITS = 2_000_000
@@ -19,7 +20,7 @@ def check_size(n_units: int) -> None:
     if n_units > MAX_UNITS:
         raise ValueError(
             f"There are {n_units:,} bins or units, and the limit is {MAX_UNITS:,}. "
-            "Use a larger bin_size, or analyse the samples one at a time."
+            f"Use a larger {option('bin_size')}, or analyse the samples one at a time."
         )
 
 

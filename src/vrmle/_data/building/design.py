@@ -14,6 +14,7 @@ from vrmle._core.icar.model import MIN_DF, TooFewUnitsError
 from vrmle._core.linalg.columns import Columns, Groups, independent
 from vrmle._core.linalg.design import independent_columns
 from vrmle._core.log import logger, warn
+from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.update import Update
@@ -120,8 +121,8 @@ def _assemble(
     names += [name for name, _ in asked]
     if n < len(names) + MIN_DF:
         raise TooFewUnitsError(
-            f"Too few bins: there are {n}, and a design of {len(names)} columns needs at least "
-            f"{len(names) + MIN_DF}. {describe_extent(layout.xy)}. Use a smaller bin_size or fewer covariates."
+            f"Too few bins: there are {n}, and a design of {len(names)} columns needs at least {len(names) + MIN_DF}. "
+            f"{describe_extent(layout.xy)}. Use a smaller {option('bin_size')} or fewer covariates."
         )
 
     trends = first_trend + np.arange(n_samples * len(axes)).reshape(n_samples, len(axes))
@@ -156,8 +157,8 @@ def _extra(bins: AnnData, obs: pd.DataFrame, name: str) -> Named:
     numbered = keys.composition_key(name) in bins.obsm or are_numbered_labels(name, values)
     if numbered and _LABEL_NAME.search(name) and len(np.unique(numbers)) > 2:
         warn(
-            f"extra={name!r} is fitted as a slope on its numbers, but they look like labels. Pass "
-            f"composition={name!r}, or make the column categorical."
+            f"{option('extra', name)} is fitted as a slope on its numbers, but they look like labels. Pass "
+            f"{option('composition', name)}, or make the column categorical."
         )
     return [(name, numbers)]
 
@@ -186,7 +187,7 @@ def _composition(bins: AnnData, obs: pd.DataFrame, layout: Layout, name: str) ->
         return _indicators(name, obs[name])
     labelled = [label for label in obs if not is_numeric(obs[label])]
     raise KeyError(
-        f"composition={name!r} is neither an obsm entry nor a categorical column of the cells with at most "
+        f"{option('composition', name)} is neither an obsm entry nor a categorical column of the cells with at most "
         f"{MAX_LABELS} labels. Binning carries over labels, cluster numbers and tables of proportions; "
         f"anything else in obsm is dropped. {suggest(name, labelled)}"
     )
@@ -197,11 +198,11 @@ def _as_shares(name: str, table: pd.DataFrame) -> pd.DataFrame:
     totals = table.to_numpy(np.float64).sum(axis=1)
     if (table.to_numpy(np.float64) < -1e-6).any():
         warn(
-            f"composition={name!r} has negative values, so they are not proportions. They are used as plain "
+            f"{option('composition', name)} has negative values, so they are not proportions. They are used as plain "
             "covariates, which may not account for the cell types. Pass each type's share."
         )
     elif totals.max() > 1.05 and table.shape[1] > 1:
-        logger.info(f"The rows of composition={name!r} sum to more than one: dividing each by its sum.")
+        logger.info(f"The rows of {option('composition', name)} sum to more than one: dividing each by its sum.")
         return table.div(np.where(totals > 0, totals, 1), axis=0)
     return table
 

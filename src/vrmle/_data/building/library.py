@@ -8,6 +8,7 @@ from anndata import AnnData
 
 from vrmle._core.geometry.layout import members
 from vrmle._core.log import logger, warn
+from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.provenance import Action, Sources
@@ -126,7 +127,7 @@ def advise_on_totals(adata: AnnData, totals: np.ndarray) -> None:
     if fuller := {name: share for name, share in shares.items() if share < 0.8}:
         name = max(fuller, key=lambda name: fuller[name])
         found = f"hold only {fuller[name]:.0%} of obs[{name!r}]"
-        remedy = f"Pass library_size={name!r} when you bin; for spots, copy it to obs['library_size']"
+        remedy = f"Pass {option('library_size', name)} when you bin, or copy it to obs['library_size']"
     elif adata.raw is not None and adata.n_vars < 0.8 * adata.raw.n_vars:
         found, remedy = f"are part of the {adata.raw.n_vars:,} in .raw", _KEEP_THE_PANEL
     elif "highly_variable" in var and bool(pd.Series(var["highly_variable"]).eq(True).all()):

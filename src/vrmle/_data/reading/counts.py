@@ -7,6 +7,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.log import warn
+from vrmle._core.options import option
 from vrmle._data.reading.matrix import first_rows
 
 _SAMPLE = 200  # rows or columns examined
@@ -50,12 +51,12 @@ def where_counts_are(adata: AnnData, layer: str | None) -> str:
     """The start of a remedy, which names what the object really has."""
     layers = [name for name in adata.layers if name not in (None, layer) and holds_counts(adata.layers[name])]
     if layers:
-        return f"Pass the counts with layer={layers[0]!r}"
+        return f"Pass the counts with {option('layer', layers[0])}"
     if layer is not None and holds_counts(adata.X):
-        return "X holds counts, so leave layer= out"
+        return f"X holds counts, so leave {option('layer')} out"
     if adata.raw is not None and holds_counts(adata.raw.X):
-        return "The counts are in .raw, not in a layer=. Use adata.raw.to_adata()"
-    return "No layer holds counts. Read them again and pass them in X or with layer="
+        return f"The counts are in .raw, not in a {option('layer')}. Use adata.raw.to_adata()"
+    return f"No layer holds counts. Read them again and pass them in X or with {option('layer')}"
 
 
 def _inspect(tile: sparse.csr_matrix) -> tuple[bool, str]:

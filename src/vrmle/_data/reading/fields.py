@@ -10,6 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.log import warn
+from vrmle._core.options import option
 
 _AXES = {"x": "x", "col": "x", "column": "x", "y": "y", "row": "y", "z": "z"}
 
@@ -41,7 +42,7 @@ def suggest(name: Any, choices: Iterable[Any]) -> str:
 
 def column(obs: pd.DataFrame, name: str, argument: str) -> pd.Series:
     if name not in obs:
-        raise KeyError(f"{argument}={name!r} is not a column of obs. {suggest(name, obs.columns)}")
+        raise KeyError(f"{option(argument, name)} is not a column of obs. {suggest(name, obs.columns)}")
     return obs[name]
 
 
@@ -62,7 +63,7 @@ def _in_order(table: pd.DataFrame) -> pd.DataFrame:
 def read_coordinates(adata: AnnData, spatial_key: str) -> np.ndarray:
     if spatial_key not in adata.obsm:
         raise KeyError(
-            f"There are no coordinates in obsm[{spatial_key!r}]. Put x and y there, or pass spatial_key=; "
+            f"There are no coordinates in obsm[{spatial_key!r}]. Put x and y there, or pass {option('spatial_key')}; "
             f"obsm has {list(adata.obsm)}."
         )
     stored = adata.obsm[spatial_key]
@@ -76,7 +77,7 @@ def read_coordinates(adata: AnnData, spatial_key: str) -> np.ndarray:
     if xy.shape[1] == 3:
         warn(
             f"obsm[{spatial_key!r}] has three columns; the third (z) is ignored. If it separates sections, "
-            "put them in an obs column and pass library_key=."
+            f"put them in an obs column and pass {option('library_key')}."
         )
     missing = int((~np.isfinite(xy[:, :2])).any(axis=1).sum())
     if missing:
@@ -100,7 +101,7 @@ def find_label(label: Any, names: list[str], argument: str) -> int:
     for spelling in (str(label), f"{label}.0", str(label).removesuffix(".0")):
         if spelling in names:
             return names.index(spelling)
-    raise KeyError(f"{argument}={label!r} is not among the labels. {suggest(label, names)}")
+    raise KeyError(f"{option(argument, label)} is not among the labels. {suggest(label, names)}")
 
 
 def read_samples(obs: pd.DataFrame, library_key: str | None) -> tuple[np.ndarray, list[str]]:

@@ -5,6 +5,7 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
+from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.reading.fields import check_anndata, in_memory, read_coordinates, read_samples
@@ -32,7 +33,7 @@ def read_layout(
     if pd.DataFrame({"sample": sample, "column": grid[:, 0], "row": grid[:, 1]}).duplicated().any():
         raise ValueError(
             "Several bins share one place on the grid, so they come from several samples. "
-            "Pass library_key= with the obs column that tells the samples apart."
+            f"Pass {option('library_key')} with the obs column that tells the samples apart."
         )
     shape = setup.get("shape") or _guess_shape(xy, grid, sample)
     return Layout(xy, sample, names, library_key, spatial_key, shape, grid)

@@ -7,6 +7,8 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from vrmle._core.options import option
+
 #: Entries read at a time from a matrix that is dense or not in memory.
 TILE_ENTRIES = 16_000_000
 
@@ -14,12 +16,12 @@ TILE_ENTRIES = 16_000_000
 def pick_matrix(adata: AnnData, layer: str | None) -> Any:
     layers = [name for name in adata.layers if name is not None]
     if layer is not None and layer not in layers:
-        raise KeyError(f"There is no layer {layer!r}. The layers are {layers}; leave layer= out to use X.")
+        raise KeyError(f"There is no layer {layer!r}. The layers are {layers}; leave {option('layer')} out to use X.")
     if 0 in adata.shape:
         raise ValueError(f"The AnnData is empty, with shape {adata.shape}. Check the filters applied to it.")
     matrix = adata.X if layer is None else adata.layers[layer]
     if matrix is None:
-        raise ValueError(f"The AnnData has no X. Pass layer= with one of {layers}.")
+        raise ValueError(f"The AnnData has no X. Pass {option('layer')} with one of {layers}.")
     if np.dtype(matrix.dtype).kind not in "biuf":
         raise ValueError(f"The matrix has dtype {matrix.dtype}. Convert it to real numbers.")
     return matrix

@@ -12,6 +12,7 @@ from scipy.spatial import cKDTree
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.margins import column_sums
 from vrmle._core.log import warn
+from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.reading.fields import in_memory
 from vrmle._data.reading.matrix import every_nth_row
@@ -63,7 +64,7 @@ def _off_tissue(obs: pd.DataFrame) -> str:
 
 def _global_remedy(adata: AnnData) -> str:
     name = next((name for name in GLOBAL_COORDINATES if name in adata.obsm), None)
-    return f"Pass spatial_key={name!r}" if name else "Put global coordinates in obsm['spatial']"
+    return f"Pass {option('spatial_key', name)}" if name else "Put global coordinates in obsm['spatial']"
 
 
 def _fields_as_samples(adata: AnnData, obs: pd.DataFrame, library_key: str | None) -> str:
@@ -75,7 +76,7 @@ def _fields_as_samples(adata: AnnData, obs: pd.DataFrame, library_key: str | Non
     return (
         f"obs[{library_key!r}] names fields of view (fov), which are taken for {len(labels)} separate samples. "
         f"Patterns larger than a field are lost. If they tile one section: {_global_remedy(adata)}, and name a column "
-        "of whole sections with library_key=."
+        f"of whole sections with {option('library_key')}."
     )
 
 
@@ -94,7 +95,9 @@ def _hidden_samples(adata: AnnData, obs: pd.DataFrame, xy: np.ndarray, sample: n
         if overlap or _SAMPLE.fullmatch(name):
             where = f"obs[{name!r}]" if name in obs else name
             remedy = (
-                f"Pass library_key={name!r}" if name in obs else "Name them in a column of obs, and pass library_key="
+                f"Pass {option('library_key', name)}"
+                if name in obs
+                else f"Name them in a column of obs, and pass {option('library_key')}"
             )
             return (
                 f"{where} suggests {codes.max() + 1} samples{', which overlap in their coordinates' * overlap}. Taken "
@@ -168,9 +171,9 @@ def advise_on_positions(layout: Layout) -> None:
     places = pd.DataFrame({"x": layout.xy[:, 0], "y": layout.xy[:, 1], "sample": layout.sample})
     if (repeated := int(places.duplicated().sum())) > 0.05 * len(places):
         warn(
-            f"{repeated:,} of {len(places):,} units have the same coordinates as another. What they share there passes "
-            "for a spatial pattern. Sum them with vrmle.pp.bin_cells, or pass library_key= if they are of several "
-            "samples."
+            f"{repeated:,} of {len(places):,} units have the same coordinates as another. What they share there "
+            f"passes for a spatial pattern. Sum them with vrmle.pp.bin_cells, or pass {option('library_key')} if they "
+            "are of several samples."
         )
 
 
@@ -183,7 +186,7 @@ def check_bins_are_unmixed(bins: AnnData, library_key: str | None) -> None:
     if mixed > 0.15:  # more than a border
         raise ValueError(
             f"{mixed:.0%} of the bins hold cells of several samples of obs[{library_key!r}], which cannot be told "
-            f"apart now. Bin the cells again with library_key={library_key!r}."
+            f"apart now. Bin the cells again with {option('library_key', library_key)}."
         )
 
 

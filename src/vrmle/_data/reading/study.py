@@ -8,6 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
+from vrmle._core.options import option
 from vrmle._core.stats.conditions import Study
 from vrmle._data import keys
 from vrmle._data.reading.fields import column, find_label, in_memory, read_labels
@@ -25,7 +26,7 @@ def read_study(bins: AnnData, layout: Layout, condition: str, subject: str | Non
     if len(layout.members) < 2:
         raise ValueError(
             "There is one sample, and conditions are compared between subjects. Concatenate the sections, and name "
-            "their column with library_key= when you bin or screen."
+            f"their column with {option('library_key')} when you bin or screen."
         )
     of_condition, conditions = _by_sample(bins, layout, condition, "condition")
     of_subject, subjects = np.arange(len(layout.members)), layout.sample_names
