@@ -13,6 +13,7 @@ from timing import first_release, in_new_process, race, seconds, timed_in_new_pr
 
 import vrmle as vr
 from vrmle._data.keeping.update import Update
+from vrmle._data.reading.places import Places
 from vrmle._run.engine import Engine
 from vrmle._run.problem import read_problem
 from vrmle._run.threads import threads
@@ -105,7 +106,7 @@ def many_samples() -> None:
 def atlas_costs() -> None:
     """What one Dask worker pays on the bins of ten million cells."""
     bins = simulated_bins(2_650_000, 64, bin_size=25.2)
-    problem = read_problem(bins, Update(), response="log1p", layer=None, library_key=None, spatial_key=None)
+    problem = read_problem(bins, Update(), Places(), response="log1p")
     with threads(1) as mapper:
         engine = Engine(problem, with_test=True)
         engine.solver.keeps_factors = True

@@ -27,6 +27,7 @@ from vrmle._data.keeping.update import Update
 from vrmle._data.reading.counts import check_counts
 from vrmle._data.reading.layout import read_layout
 from vrmle._data.reading.matrix import pick_matrix
+from vrmle._data.reading.places import Places
 from vrmle._data.reading.samples import advise_on_panels, advise_on_positions, advise_on_sections, unmeasured
 
 RESPONSES = ("log1p", "rate", "identity")
@@ -122,18 +123,15 @@ class Problem:
     @property
     def choices(self) -> dict[str, Any]:
         """The settings that every verb's result depends on."""
-        places = {"library_key": self.layout.library_key, "spatial_key": self.layout.spatial_key}
-        return places | {"layer": self.sources.layer, "design": self.design.recipe}
+        return self.sources.places.keywords | {"design": self.design.recipe}
 
 
 def read_problem(
     bins: AnnData,
     update: Update,
+    places: Places,
     *,
     response: str,
-    layer: str | None,
-    library_key: str | None,
-    spatial_key: str | None,
     recipe: dict[str, Any] | None = None,
     advise: bool = True,
     remedy: str | None = None,
@@ -146,9 +144,9 @@ def read_problem(
         raise ValueError(f"Unknown response {response!r}. Choose one of {', '.join(RESPONSES)}.")
     remedy = remedy or f"or fit the values as they are with {option('response', 'identity')}"
     check_size(bins.n_obs)
-    pick_matrix(bins, layer)
-    layout = read_layout(bins, library_key, spatial_key)
-    sources = Sources(bins, layout, layer)
+    pick_matrix(bins, places.layer)
+    layout = read_layout(bins, places.library_key, places.spatial_key)
+    sources = Sources(bins, layout, places.layer)
     if advise and layout.shape == "points":
         advise_on_sections(bins, layout.xy, layout.sample, layout.library_key)
         advise_on_positions(layout)
@@ -161,20 +159,11 @@ def read_problem(
 
 
 def read_counts(
-    bins: AnnData,
-    update: Update,
-    layer: str | None,
-    library_key: str | None,
-    spatial_key: str | None,
-    recipe: dict[str, Any] | None = None,
-    advise: bool = True,
+    bins: AnnData, update: Update, places: Places, recipe: dict[str, Any] | None = None, advise: bool = True
 ) -> Problem:
     """The same, for a verb that has no use for other values than counts."""
-    places = {"library_key": library_key, "spatial_key": spatial_key}
     remedy = "since this step models the noise of counts"
-    return read_problem(
-        bins, update, response="rate", layer=layer, recipe=recipe, advise=advise, remedy=remedy, **places
-    )
+    return read_problem(bins, update, places, response="rate", recipe=recipe, advise=advise, remedy=remedy)
 
 
 def _depth_of_counts(sources: Sources, update: Update, advise: bool, remedy: str) -> np.ndarray:

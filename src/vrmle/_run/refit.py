@@ -14,6 +14,7 @@ from vrmle._data.keeping import derived, entries
 from vrmle._data.keeping.results import read_surfaces
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import check_anndata, find_genes, suggest
+from vrmle._data.reading.places import Places
 from vrmle._run.fits import Fits, observed
 from vrmle._run.problem import Problem, read_problem
 from vrmle._run.threads import single_blas_thread
@@ -39,14 +40,7 @@ def stored_problem(bins: AnnData, entry: dict[str, Any], genes: list[str]) -> Pr
         raise _stale()
     with quiet():
         problem = read_problem(
-            bins,
-            Update(),
-            response=settings["response"],
-            layer=settings.get("layer"),
-            library_key=settings.get("library_key"),
-            spatial_key=settings["spatial_key"],
-            recipe=settings["design"],
-            advise=False,
+            bins, Update(), Places.of(settings), response=settings["response"], recipe=settings["design"], advise=False
         )
     if bins.n_obs != settings["n_units"]:
         raise _stale()

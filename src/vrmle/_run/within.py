@@ -30,6 +30,7 @@ from vrmle._data.reading.annotations import MAX_LABELS, is_numeric, is_whole
 from vrmle._data.reading.counts import check_counts
 from vrmle._data.reading.fields import check_gene_names, column, in_memory, read_labels
 from vrmle._data.reading.layout import read_layout
+from vrmle._data.reading.places import Places
 from vrmle._data.reading.samples import advise_on_sections
 from vrmle._run.problem import read_counts
 from vrmle._run.sums import sum_cells
@@ -62,15 +63,8 @@ class Typed:
         return (counts + prior * counts.sum(axis=0) / depth.sum()) / (depth + prior)
 
 
-def read_typed(
-    cells: AnnData,
-    groupby: str,
-    layer: str | None,
-    library_key: str | None,
-    spatial_key: str | None,
-    advise: bool = True,
-) -> tuple[Typed, Sources]:
-    layout, obs = read_layout(cells, library_key, spatial_key), in_memory(cells.obs)
+def read_typed(cells: AnnData, groupby: str, places: Places, advise: bool = True) -> tuple[Typed, Sources]:
+    layout, obs = read_layout(cells, places.library_key, places.spatial_key), in_memory(cells.obs)
     if layout.shape != "points":
         raise ValueError("These are bins, which mix cell types. Pass the cells that they were made from.")
     check_gene_names(cells.var_names)
@@ -80,8 +74,8 @@ def read_typed(
         raise ValueError(
             f"obs[{groupby!r}] has {len(names):,} distinct values. Pass a column of cell types or clusters."
         )
-    sources = Sources(cells, layout, layer)
-    check_counts(sources.matrix, cells, layer, "since this step models the noise of counts", advise)
+    sources = Sources(cells, layout, places.layer)
+    check_counts(sources.matrix, cells, places.layer, "since this step models the noise of counts", advise)
     if advise:
         advise_on_sections(cells, layout.xy, layout.sample, layout.library_key)
         if "array_row" in obs:
@@ -155,7 +149,7 @@ def screen_type(
     rows = np.flatnonzero(cells.kind == number)
     with quiet(), warnings.catch_warnings(action="ignore", category=UserWarning):  # they were given on all the cells
         bins, bin_of_cell, size = bins_of_type(cells, rows, bin_size)
-        problem = read_counts(bins, Update(), None, None, None, advise=False)
+        problem = read_counts(bins, Update(), Places(), advise=False)
     (test, rates), level, graph = problem.test(), problem.neighbours.level, problem.neighbours.touching
     if graph.nnz == 0:
         raise ValueError(f"No two of its bins of size {size:g} touch. Pass a larger {option('bin_size')}.")

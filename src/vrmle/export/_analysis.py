@@ -18,6 +18,7 @@ from vrmle._data.keeping import derived, entries
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import column, in_memory, read_labels
+from vrmle._data.reading.places import Places
 from vrmle._run.problem import Problem, read_problem
 from vrmle.tl._screen import current_screen
 
@@ -63,16 +64,15 @@ def complete(bins: AnnData, cells: AnnData | None, groupby: str | None, key: str
         made = entries.read_entry(bins, key).get("settings", {})
         counts = made.get("response") != "identity" and not entries.read_setup(bins).get("normalized")
         if counts:
-            made = current_screen(bins, key, None, None, None, n_jobs)["settings"]
+            made = current_screen(bins, key, Places(), n_jobs)["settings"]
         elif not derived.is_current(bins, key) or "pval" not in entries.read_entry(bins, key)["results"]:
             tl.screen(bins, response="identity", layer=made.get("layer"), key_added=key, n_jobs=n_jobs)
             made = entries.read_entry(bins, key)["settings"]
-        places = {name: made.get(name) for name in ("layer", "library_key", "spatial_key")}
         with warnings.catch_warnings(
             action="ignore", category=UserWarning
         ):  # the screen gave them; here they are noted
             problem = read_problem(
-                bins, Update(), response="rate" if counts else "identity", recipe=made["design"], **places
+                bins, Update(), Places.of(made), response="rate" if counts else "identity", recipe=made["design"]
             )
         if counts and not _has_programs(bins, key, problem):
             tl.programs(bins, key_added=key, n_jobs=n_jobs)

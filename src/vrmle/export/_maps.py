@@ -116,7 +116,7 @@ def _smoothed(analysis: Analysis, genes: pd.Index, n_jobs: int | None) -> tuple[
     found = {gene: maps for gene in genes if (maps := read_maps(bins, key, entry, gene)) is not None}
     missing = genes.difference(list(found))
     if len(missing) and len(genes) == bins.n_vars:
-        places = {name: analysis.problem.choices[name] for name in ("layer", "library_key", "spatial_key")}
+        places = sources.places.keywords
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # they have been given already
             tl.smooth(bins, borrow=borrow, key_added=key, n_jobs=n_jobs, **places)
         return _smoothed(analysis, genes, n_jobs)

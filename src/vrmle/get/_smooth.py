@@ -7,7 +7,7 @@ from anndata import AnnData
 from vrmle._data import keys
 from vrmle._data.building.library import stored_library
 from vrmle._data.keeping.provenance import Sources
-from vrmle._run.lookup import counts_settings, layout_of, maps_of
+from vrmle._run.lookup import layout_of, maps_of, places_of_counts
 
 
 def smooth(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFrame:
@@ -37,7 +37,7 @@ def smooth(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFrame:
     table = pd.DataFrame(dict(zip(keys.SMOOTH_PARTS, values, strict=True)), index=bins.obs_names.copy())
     sample, library = layout_of(bins, key).sample, stored_library(bins)
     if library is None:
-        library = Sources(bins, None, counts_settings(bins, key)["layer"]).totals
+        library = Sources(bins, None, places_of_counts(bins, key).layer).totals
     weights = library + 1e-9  # a section with no counts still has an average
     average = np.bincount(sample, weights * values[0]) / np.bincount(sample, weights)
     return table.assign(fold=values[0] / average[sample])

@@ -11,6 +11,7 @@ from vrmle._data.keeping import derived
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, find_genes, gene_names
 from vrmle._data.reading.layout import read_layout
+from vrmle._data.reading.places import Places
 from vrmle._run.problem import read_counts
 from vrmle._run.smoothing import smooth_genes
 from vrmle.pl._axes import BLUE, GREY, Save, chart, finish, literal, make_axes
@@ -77,8 +78,7 @@ def conditions(
     for gene, row in zip(names, axes, strict=True):
         _draw_subjects(row[0], entry, gene)
     if maps:
-        places = derived.places(made)
-        means = smooth_genes(read_counts(bins, Update(), *places, advise=False), columns, False, None).values[0]
+        means = smooth_genes(read_counts(bins, Update(), Places.of(made), advise=False), columns, False, None).values[0]
         tissue = Tissue(bins, layout, unit, alpha, min_counts)
         for mean, row in zip(means, axes, strict=True):
             _draw_sections(row[1:], tissue, gene_map(tissue, "", mean, cmap, vmax), groups)

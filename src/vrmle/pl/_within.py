@@ -11,6 +11,7 @@ from vrmle._data import keys
 from vrmle._data.keeping import derived
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, find_genes, find_label, gene_names
+from vrmle._data.reading.places import Places
 from vrmle._run.problem import read_counts
 from vrmle._run.smoothing import smooth_genes
 from vrmle._run.within import bins_of_type, read_typed
@@ -60,12 +61,11 @@ def within(
     entry = derived.read(cells, keys.prefixed(key, "within"), "table", "vrmle.tl.screen_within")
     name, names, made = screened_group(entry, group), gene_names(cells, genes), entry["settings"]
     columns = find_genes(cells, names)
-    places = derived.places(made)
-    typed, _ = read_typed(cells, made["groupby"], *places, advise=False)
+    typed, _ = read_typed(cells, made["groupby"], Places.of(made), advise=False)
     rows = np.flatnonzero(typed.kind == find_label(name, typed.names, "group"))
     with quiet(), warnings.catch_warnings(action="ignore", category=UserWarning):
         bins, bin_of_cell, _ = bins_of_type(typed, rows, entry["groups"].loc[name, "bin_size"])
-        problem = read_counts(bins, Update(), None, None, None, advise=False)
+        problem = read_counts(bins, Update(), Places(), advise=False)
         means = smooth_genes(problem, columns, False, None).values[0]
 
     tissue = Tissue(cells, typed.layout, unit, alpha, min_counts=0, dots=rows)

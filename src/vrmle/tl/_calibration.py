@@ -26,6 +26,7 @@ from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import as_names, in_memory
 from vrmle._data.reading.layout import read_layout
 from vrmle._data.reading.matrix import load_csr
+from vrmle._data.reading.places import Places
 from vrmle._data.reading.samples import advise_on_sections
 from vrmle._run.problem import read_problem
 from vrmle._run.threads import progress, threads
@@ -110,7 +111,7 @@ def calibration(
             raise ValueError("With groupby=, leave out extra=, composition=, binned= and shape=: they do not apply.")
         if not (0 <= spillover <= 1 and (reach is None or reach > 0)):
             raise ValueError(f"spillover={spillover!r} with reach={reach!r} is not allowed. Pass a share and a length.")
-        typed, _ = read_typed(cells, groupby, layer, library_key, spatial_key)
+        typed, _ = read_typed(cells, groupby, Places(layer, library_key, spatial_key))
         rows = spillover_null(typed, spillover, reach, bin_size, n_genes, n_jobs, rng)
         called = float((rows["verdict"] == "spatial").mean())
         return _keep(cells, key_added, {"spillover": rows["pval"].to_numpy()}, bin_size, called=called)
@@ -178,10 +179,8 @@ def _pvalues(units: AnnData, recipe: dict[str, Any], library_key: str | None, ma
         problem = read_problem(
             units,
             Update(),
+            Places(library_key=library_key),
             response="rate",
-            layer=None,
-            library_key=library_key,
-            spatial_key=None,
             recipe=recipe,
             advise=False,
         )

@@ -13,9 +13,10 @@ from vrmle._data.keeping import derived, entries
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import check_anndata, find_genes
+from vrmle._data.reading.places import Places
 from vrmle._data.reading.study import read_study
 from vrmle._run.conditions import compare_genes, doubts, lack_of_power
-from vrmle._run.lookup import counts_settings
+from vrmle._run.lookup import places_of_counts
 from vrmle._run.problem import read_counts
 
 
@@ -66,14 +67,11 @@ def compare_conditions(
     check_anndata(bins)
     keys.check_key(key_added)
     genes = find_genes(bins, None)[is_gene(bins)]
-    asked = {"layer": layer, "library_key": library_key, "spatial_key": spatial_key}
-    places = counts_settings(bins, key_added) | {name: value for name, value in asked.items() if value is not None}
+    places = Places(layer, library_key, spatial_key).or_else(places_of_counts(bins, key_added))
     screened = entries.read_entry(bins, key_added).get("settings", {})
     update = Update()
     # The samples are remembered for later steps. After a screen they already are, and its design stays as it is.
-    problem = read_counts(
-        bins, Update() if screened else update, recipe=screened.get("design"), advise=not screened, **places
-    )
+    problem = read_counts(bins, Update() if screened else update, places, screened.get("design"), advise=not screened)
     labelled = read_study(bins, problem.layout, condition, subject, reference)
 
     table, values = compare_genes(problem, genes, labelled, n_jobs)

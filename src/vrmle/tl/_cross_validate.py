@@ -16,6 +16,7 @@ from vrmle._data.building.design import choose_recipe
 from vrmle._data.keeping import derived
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes
+from vrmle._data.reading.places import Places
 from vrmle._run.fits import observed
 from vrmle._run.problem import Problem, read_problem
 from vrmle._run.threads import progress, threads
@@ -89,10 +90,8 @@ def cross_validate(
     problem = read_problem(
         bins,
         update,
+        Places(layer, library_key, spatial_key),
         response=response,
-        layer=layer,
-        library_key=library_key,
-        spatial_key=spatial_key,
         recipe=choose_recipe(bins, update, key_added),
     )
     graph, groups = problem.graph, _groups(problem.layout, split, block_size)

@@ -9,6 +9,7 @@ from vrmle._data.building.design import choose_recipe
 from vrmle._data.keeping.results import record
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes
+from vrmle._data.reading.places import Places
 from vrmle._run.fits import Fits
 from vrmle._run.limits import require_memory
 from vrmle._run.problem import read_problem
@@ -80,10 +81,8 @@ def fit(
     problem = read_problem(
         bins,
         update,
+        Places(layer, library_key, spatial_key),
         response=response,
-        layer=layer,
-        library_key=library_key,
-        spatial_key=spatial_key,
         recipe=choose_recipe(bins, update, key_added),
     )
     fits = Fits(problem, columns, method, options, n_jobs)

@@ -13,6 +13,7 @@ from vrmle._data.keeping import derived
 from vrmle._data.keeping.update import Update, copied
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes
+from vrmle._data.reading.places import Places
 from vrmle._run.problem import read_counts
 from vrmle._run.programs import find_programs
 from vrmle.tl._screen import current_screen
@@ -80,10 +81,9 @@ def programs(
     if columns is not None and len(columns) > _MOST_GENES:
         raise ValueError(f"{len(columns):,} genes were given. Pass at most {_MOST_GENES:,}, or leave genes= out.")
     bins = copied(bins) if copy else bins
-    entry = current_screen(bins, key_added, layer, library_key, spatial_key, n_jobs)
+    entry = current_screen(bins, key_added, Places(layer, library_key, spatial_key), n_jobs)
     made = entry["settings"]
-    places = derived.places(made)
-    problem = read_counts(bins, Update(), *places, recipe=made["design"], advise=False)
+    problem = read_counts(bins, Update(), Places.of(made), recipe=made["design"], advise=False)
     found = find_programs(
         problem,
         _spatial_genes(bins, entry) if columns is None else columns,

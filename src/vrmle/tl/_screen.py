@@ -15,6 +15,7 @@ from vrmle._data.keeping import derived, entries
 from vrmle._data.keeping.results import record
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes
+from vrmle._data.reading.places import Places
 from vrmle._run.dask import check_client, screen_on_cluster
 from vrmle._run.engine import Engine
 from vrmle._run.problem import Problem, read_counts, read_problem
@@ -91,10 +92,8 @@ def screen(
     problem = read_problem(
         bins,
         update,
+        Places(layer, library_key, spatial_key),
         response=response,
-        layer=layer,
-        library_key=library_key,
-        spatial_key=spatial_key,
         recipe=choose_recipe(bins, update, key_added, extra, composition),
     )
     if problem.design.library is None:
@@ -120,21 +119,18 @@ def screen(
     return update.apply(bins, copy)
 
 
-def current_screen(
-    bins: AnnData, key: str, layer: str | None, library_key: str | None, spatial_key: str | None, n_jobs: int | None
-) -> dict[str, Any]:
+def current_screen(bins: AnnData, key: str, asked: Places, n_jobs: int | None) -> dict[str, Any]:
     """The entry of a screen of these counts, for a step that stands on one. It is run if it is missing or outdated."""
     entry = entries.read_entry(bins, key)
     made = entry.get("settings", {})
-    asked = {"layer": layer, "library_key": library_key, "spatial_key": spatial_key}
-    places: dict[str, Any] = {name: made.get(name) if value is None else value for name, value in asked.items()}
+    places = asked.or_else(Places.of(made)).keywords
     same = all(places[name] == made.get(name) for name in ("library_key", "spatial_key"))
     if entry and same and "pval" in entry["results"] and made["response"] != "identity":
         entry["settings"]["layer"] = places["layer"]  # the counts may have been moved
         if derived.sources_of(bins, entry).judge("earlier step", entry.get("stamp")).usable:
             return entry
     logger.info("Running tl.screen first.")
-    read_counts(bins, Update(), advise=False, **places)  # so that other values are refused in this step's terms
+    read_counts(bins, Update(), Places(**places), advise=False)  # so that other values are refused in this step's terms
     screen(bins, key_added=key, n_jobs=n_jobs, **places)
     return entries.read_entry(bins, key)
 

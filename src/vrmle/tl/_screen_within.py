@@ -12,6 +12,7 @@ from vrmle._data.keeping import derived
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import find_label
+from vrmle._data.reading.places import Places
 from vrmle._run.within import MIN_CELLS, read_typed, screen_types
 
 
@@ -63,7 +64,7 @@ def screen_within(
     """
     keys.check_key(key_added)
     check_request(bin_size, None, "square")
-    typed, sources = read_typed(cells, groupby, layer, library_key, spatial_key)
+    typed, sources = read_typed(cells, groupby, Places(layer, library_key, spatial_key))
     numbers = list(range(len(typed.names)))
     if groups is not None:
         several = isinstance(groups, Iterable) and not isinstance(groups, str)
@@ -74,8 +75,8 @@ def screen_within(
     if skipped := list(about.index[about["skipped"] != ""]):
         logger.info(f"Skipped {skipped}. For {skipped[0]!r}: {about.loc[skipped[0], 'skipped']}")
 
-    update, places = Update(), {"library_key": typed.layout.library_key, "spatial_key": typed.layout.spatial_key}
-    settings = places | {"layer": layer, "groupby": groupby, "groups": list(about.index), "bin_size": bin_size}
+    update = Update()
+    settings = sources.places.keywords | {"groupby": groupby, "groups": list(about.index), "bin_size": bin_size}
     table = table[table["gene"].isin(cells.var_names[is_gene(cells)])].reset_index(drop=True)
     derived.store(update, keys.prefixed(key_added, "within"), sources, settings, results=table, groups=about)
     return update.apply(cells, copy)

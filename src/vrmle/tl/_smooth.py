@@ -9,6 +9,7 @@ from vrmle._data import keys
 from vrmle._data.keeping.maps import record_maps
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes
+from vrmle._data.reading.places import Places
 from vrmle._run.dask import check_client
 from vrmle._run.limits import require_memory
 from vrmle._run.problem import read_counts
@@ -68,7 +69,7 @@ def smooth(
         f"The maps of {len(columns):,} genes on {bins.n_obs:,} bins",
         "Name the genes that you will look at, or use larger bins.",
     )
-    problem = read_counts(bins, update, layer, library_key, spatial_key)
+    problem = read_counts(bins, update, Places(layer, library_key, spatial_key))
     maps = smooth_genes(problem, columns, borrow, n_jobs, client)
     table = maps.table.set_axis(pd.Index(bins.var_names[columns], dtype=object).rename(None))
     settings = problem.settings(borrow=bool(borrow), design=None)

@@ -102,8 +102,3 @@ def still_present(adata: AnnData, entry: dict[str, Any], genes: pd.Index | pd.Se
     present = np.asarray(genes.isin(adata.var_names))
     renamed = len(entry.get("stamp", {}).get("genes", ())) == adata.n_vars or not present.any()
     return present | renamed
-
-
-def places(settings: dict[str, Any]) -> tuple[str | None, str | None, str]:
-    """The ``layer``, ``library_key`` and ``spatial_key`` that an entry was made from."""
-    return settings.get("layer"), settings.get("library_key"), settings["spatial_key"]

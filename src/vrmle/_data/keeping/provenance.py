@@ -27,6 +27,7 @@ from vrmle._data.reading.counts import looks_like_counts
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import in_memory
 from vrmle._data.reading.matrix import load_csr, pick_matrix
+from vrmle._data.reading.places import Places
 
 
 class Change(Enum):
@@ -111,6 +112,12 @@ class Sources:
 
     def __init__(self, adata: AnnData, layout: Layout | None, layer: str | None, with_counts: bool = True) -> None:
         self.adata, self.layout, self.layer, self._with_counts = adata, layout, layer, with_counts
+
+    @property
+    def places(self) -> Places:
+        if self.layout is None:
+            return Places(self.layer)
+        return Places(self.layer, self.layout.library_key, self.layout.spatial_key)
 
     @cached_property
     def matrix(self) -> sparse.csr_matrix:
