@@ -77,7 +77,7 @@ HARMLESS = {
     "normalised": lambda bins: setattr(bins, "X", log_normalised(bins)),
     "dense": lambda bins: setattr(bins, "X", bins.X.toarray().astype(int)),
     "renamed bins": lambda bins: setattr(bins, "obs_names", bins.obs_names + "-1"),
-    "another graph": lambda bins: vr.pp.adjacency(bins, kind="queen"),
+    "the same graph": lambda bins: vr.pp.adjacency(bins, kind="rook"),
 }
 
 
@@ -122,7 +122,8 @@ def test_replaced_results_are_kept(screened):
 def test_results_leave_out_dropped_genes_but_not_renamed_ones(screened):
     assert set(vr.get.results(screened[:, 5:10]).index) == set(screened.var_names[5:10])
     screened.var_names = [name.upper() if name == "Flat1" else name for name in screened.var_names]
-    assert len(vr.get.results(screened)) == 40
+    with pytest.warns(UserWarning, match="genes have been renamed"):
+        assert len(vr.get.results(screened)) == 40
 
 
 @pytest.mark.parametrize("verb", [vr.tl.screen, lambda bins: vr.tl.fit(bins, "Flat1")])

@@ -124,7 +124,8 @@ def test_other_settings_leave_no_old_maps_behind(bins):
     vr.tl.smooth(bins)
     vr.tl.smooth(bins, "Domain1")
     assert len(status(bins)) == 40
-    vr.tl.smooth(bins, "Flat1", borrow=False)
+    with pytest.warns(UserWarning, match="maps of theirs are removed"):
+        vr.tl.smooth(bins, "Flat1", borrow=False)
     assert (
         list(status(bins).index) == ["Flat1"] and "vrmle_smooth" not in bins.layers and "Domain1_smooth" not in bins.obs
     )

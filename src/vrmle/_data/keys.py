@@ -12,6 +12,8 @@ N_CELLS = "n_cells"
 LIBRARY_SIZE = "library_size"
 #: A copy of the library size as it was summed here. It tells ours from a user's, and survives subsetting.
 OWN_LIBRARY = "vrmle_library"
+#: A number for each unit, by which stored results know it after it has been renamed.
+IDENTITY = "vrmle_identity"
 DISPERSION = "vrmle_dispersion"
 #: The unit of the coordinates, as text in uns. Users may set it themselves.
 UNIT = "spatial_unit"

@@ -1,5 +1,6 @@
 """From an AnnData to the arrays that the numerics take."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,11 +18,12 @@ from vrmle._core.options import option
 from vrmle._core.stats.pyramid import Pyramid
 from vrmle._core.stats.score_test import ScoreTest
 from vrmle._core.stats.strength import Strength
-from vrmle._data.building.design import Design, build_design
+from vrmle._data import keys
+from vrmle._data.building.design import Design, build_design, inputs_of
 from vrmle._data.building.graph import Neighbours, current_graph
 from vrmle._data.building.library import current_library, stored_library
 from vrmle._data.keeping import entries
-from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.provenance import Reads, Sources
 from vrmle._data.keeping.results import Origin
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.counts import check_counts
@@ -113,12 +115,16 @@ class Problem:
 
     def origin(self, method: str, options: dict[str, Any]) -> Origin:
         choices = self.choices | {"method": method, "response": self.response, "options": options}
-        return Origin(choices, self.sources, self.design.matrix, self.neighbours.adjacency)
+        return Origin(choices, self.sources, self.reads(), self.design.matrix, self.neighbours.adjacency)
+
+    def reads(self, *labels: str | None, covariates: Sequence[str] = (), **more: Any) -> Reads:
+        """For the stamp of a result, with any ``labels`` and ``covariates`` beyond the problem's own."""
+        names = [*covariates, *inputs_of(self.design.recipe), *[keys.N_CELLS] * (self.layout.shape != "points")]
+        return Reads(self.design.library, labels, names, graph=True, **more)
 
     def settings(self, **own: Any) -> dict[str, Any]:
         """For a verb whose result does not depend on the order of the bins."""
-        graph = self.neighbours.adjacency
-        return self.choices | {"graph": f"{graph.nnz // 2} edges, {self.neighbours.level.max() + 1} levels"} | own
+        return self.choices | own
 
     @property
     def choices(self) -> dict[str, Any]:

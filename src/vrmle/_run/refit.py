@@ -10,53 +10,56 @@ from vrmle._core.icar.estimates import profile_series, spatial_fraction
 from vrmle._core.icar.likelihood import Likelihood
 from vrmle._core.icar.solver import EXACT_TOLERANCE, Solver
 from vrmle._core.log import quiet
-from vrmle._data.keeping import derived, entries
 from vrmle._data.keeping.results import read_surfaces
+from vrmle._data.keeping.steps import SCREEN, places_of, sources_of
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import check_anndata, find_genes, suggest
-from vrmle._data.reading.places import Places
 from vrmle._run.fits import Fits, observed
 from vrmle._run.problem import Problem, read_problem
 from vrmle._run.threads import single_blas_thread
-
-STEPS = "vrmle.tl.screen or vrmle.tl.fit"
 
 
 def fitted_entry(bins: AnnData, genes: list[str], key: str) -> dict[str, Any]:
     """The results under ``key``, which must include ``genes``."""
     check_anndata(bins)
     find_genes(bins, genes)
-    entry = entries.read_entry(bins, key) or derived.read(bins, key, "table", STEPS)  # the latter says what to run
+    entry = SCREEN.entry(bins, key) or SCREEN.read(bins, key)  # the latter says what to run
     for gene in genes:
         if gene not in entry["results"].index:
+            SCREEN.read(bins, key, "refit")  # it may have had another name
             hint = suggest(gene, entry["results"].index)
             raise KeyError(f"{gene!r} has not been fitted. Run vrmle.tl.fit(bins, {gene!r}). {hint}")
     return entry
 
 
-def stored_problem(bins: AnnData, entry: dict[str, Any], genes: list[str]) -> Problem:
+def stored_problem(bins: AnnData, entry: dict[str, Any]) -> Problem:
     settings = entry["settings"]
-    if not derived.sources_of(bins, entry).judge("refit", entry.get("stamp"), genes).usable:
-        raise _stale()
+    if not (verdict := sources_of(bins, entry).judge("refit", entry.get("stamp"))).usable:
+        raise _stale(verdict.reason)
     with quiet():
         problem = read_problem(
-            bins, Update(), Places.of(settings), response=settings["response"], recipe=settings["design"], advise=False
+            bins,
+            Update(),
+            places_of(bins, entry),
+            response=settings["response"],
+            recipe=settings["design"],
+            advise=False,
         )
     if bins.n_obs != settings["n_units"]:
         raise _stale()
     return problem
 
 
-def _stale() -> ValueError:
+def _stale(reason: str = "the bins, their values, covariates or graph differ") -> ValueError:
     return ValueError(
-        "The bins, their values, covariates or graph have changed since these results were made. Run vrmle.tl.fit or "
-        "vrmle.tl.screen again. To look at part of a tissue, run vrmle.tl.fit on the genes before you subset."
+        f"The data have changed since these results were made: {reason}. Run vrmle.tl.fit or vrmle.tl.screen again. "
+        "To look at part of a tissue, run vrmle.tl.fit on the genes before you subset."
     )
 
 
 def refit(bins: AnnData, genes: list[str], entry: dict[str, Any]) -> tuple[Fits, Problem]:
     """Fit ``genes`` again, and make sure that this gives the stored estimates."""
-    problem, settings = stored_problem(bins, entry, genes), entry["settings"]
+    problem, settings = stored_problem(bins, entry), entry["settings"]
     fits = Fits(problem, find_genes(bins, genes), settings["method"], settings.get("options", {}), None)
     _check_unchanged(entry["results"].loc[genes, "elbo"], fits.table["elbo"])
     return fits, problem
@@ -73,7 +76,7 @@ def surfaces_of(bins: AnnData, genes: list[str], key: str) -> dict[str, dict[str
     entry = fitted_entry(bins, genes, key)
     stored = {gene: read_surfaces(bins, key, entry, gene) for gene in genes}
     if any(stored.values()):
-        derived.enforce(bins, entry, key, "maps", STEPS, genes)
+        SCREEN.read(bins, key, "maps")
     missing = [gene for gene in genes if stored[gene] is None]
     fresh = refit(bins, missing, entry)[0].surfaces if missing else {}
     return {
@@ -83,7 +86,7 @@ def surfaces_of(bins: AnnData, genes: list[str], key: str) -> dict[str, dict[str
 
 def profile(bins: AnnData, gene: str, entry: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """Spatial fractions from one to zero, the best among them, and the gene's profiled ELBO at each."""
-    problem, stored = stored_problem(bins, entry, [gene]), entry["results"].loc[gene]
+    problem, stored = stored_problem(bins, entry), entry["results"].loc[gene]
     y = observed(problem, find_genes(bins, [gene]))[0][:, 0]
     with single_blas_thread():
         solver = Solver(problem.model(), EXACT_TOLERANCE)

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +13,9 @@ from anndata import AnnData
 from vrmle import get, tl
 from vrmle._core.linalg.margins import column_sums
 from vrmle._core.log import noting, warn
-from vrmle._data import keys
 from vrmle._data.building.library import thin_units
-from vrmle._data.keeping import derived, entries
-from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.steps import CONDITIONS, PROGRAMS, SCREEN, WITHIN, Step, places_of, sources_of
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import column, in_memory, read_labels
 from vrmle._data.reading.places import Places
@@ -59,76 +59,58 @@ class Analysis:
         return np.zeros(len(sample), dtype=bool) if library is None else thin_units(library, sample)
 
 
-def complete(bins: AnnData, cells: AnnData | None, groupby: str | None, key: str, n_jobs: int | None) -> Analysis:
+def complete(
+    bins: AnnData, cells: AnnData | None, groupby: str | None, layer: str | None, key: str, n_jobs: int | None
+) -> Analysis:
     with noting() as noted:
-        made = entries.read_entry(bins, key).get("settings", {})
-        counts = made.get("response") != "identity" and not entries.read_setup(bins).get("normalized")
-        if counts:
-            made = current_screen(bins, key, Places(), n_jobs)["settings"]
-        elif not derived.is_current(bins, key) or "pval" not in entries.read_entry(bins, key)["results"]:
-            tl.screen(bins, response="identity", layer=made.get("layer"), key_added=key, n_jobs=n_jobs)
-            made = entries.read_entry(bins, key)["settings"]
+        response = SCREEN.entry(bins, key).get("settings", {}).get("response")
+        counts = response != "identity" and not entries.read_setup(bins).get("normalized")
+        screened = current_screen(bins, key, Places(layer), n_jobs, counts)
+        places = Places(layer).or_else(places_of(bins, screened))
         with warnings.catch_warnings(
             action="ignore", category=UserWarning
         ):  # the screen gave them; here they are noted
-            problem = read_problem(
-                bins, Update(), Places.of(made), response="rate" if counts else "identity", recipe=made["design"]
-            )
-        if counts and not _has_programs(bins, key, problem):
-            tl.programs(bins, key_added=key, n_jobs=n_jobs)
+            response, recipe = "rate" if counts else "identity", screened["settings"]["design"]
+            problem = read_problem(bins, Update(), places, response=response, recipe=recipe)
+        programs = PROGRAMS.ensure(bins, key, tl.programs, n_jobs, **places.keywords) if counts else {}
         types = None if cells is None else _types(cells, bins, groupby, key, n_jobs)
-        conditions = _conditions(bins, key, n_jobs)
-    table = entries.read_entry(bins, key)["results"].reindex(bins.var_names.astype(object))
-    notes = [*entries.read_setup(bins).get("notes", []), *noted, *conditions.get("notes", [])]
-    programs = (
-        entries.read_entry(bins, keys.prefixed(key, "programs"))["genes"].dropna(subset="program") if counts else None
-    )
+        conditions = _if_stored(bins, CONDITIONS, tl.compare_conditions, key, n_jobs)
+
+    table = screened["results"].reindex(bins.var_names.astype(object))
     ranked = table.sort_index().sort_values("rank", kind="stable")
-    return Analysis(bins, key, problem, ranked, programs, types, conditions, list(dict.fromkeys(notes)))
+    members = programs["genes"].dropna(subset="program") if programs else None
+    notes = [*entries.read_setup(bins).get("notes", []), *noted, *conditions.get("notes", [])]
+    return Analysis(bins, key, problem, ranked, members, types, conditions, list(dict.fromkeys(notes)))
 
 
-def _has_programs(bins: AnnData, key: str, problem: Problem) -> bool:
-    """Whether there are programs of these counts and genes, under the screen's covariates."""
-    entry_key = keys.prefixed(key, "programs")
-    entry = entries.read_entry(bins, entry_key)
-    return (
-        bool(entry)
-        and entry_key in bins.obsm
-        and entry["genes"].index.isin(bins.var_names).all()
-        and derived.can_extend(entry, problem.sources, entry["settings"] | problem.settings())
-    )
-
-
-def _conditions(bins: AnnData, key: str, n_jobs: int | None) -> dict[str, Any]:
-    entry_key = keys.prefixed(key, "conditions")
-    entry = entries.read_entry(bins, entry_key)
-    if entry and not derived.is_current(bins, entry_key):
-        made = entry["settings"]
-        try:
-            options = {"subject": made.get("subject"), "reference": made["conditions"][0]}
-            tl.compare_conditions(bins, made["condition"], key_added=key, n_jobs=n_jobs, **options)
-        except (KeyError, ValueError) as error:
-            warn(f"The comparison of conditions is out of date, and is left out. {error.args[0]}")
-            return {}
-    return entries.read_entry(bins, entry_key)
+def _if_stored(data: AnnData, step: Step, run: Callable[..., Any], key: str, n_jobs: int | None) -> dict[str, Any]:
+    """The current entry of a step that is shown only if the user has run it. Otherwise an empty one."""
+    if not step.entry(data, key):
+        return {}
+    try:
+        return step.ensure(data, key, run, n_jobs)
+    except (KeyError, ValueError) as error:
+        warn(
+            f"The result of tl.{step.verb} is out of date, since its inputs have changed, and is left out. "
+            f"{error.args[0]}"
+        )
+        return {}
 
 
 def _types(cells: AnnData, bins: AnnData, groupby: str | None, key: str, n_jobs: int | None) -> Types | None:
-    entry_key, obs = keys.prefixed(key, "within"), in_memory(cells.obs)
-    made = entries.read_entry(cells, entry_key).get("settings", {})
+    obs, made = in_memory(cells.obs), WITHIN.entry(cells, key).get("settings", {})
     groupby = groupby or made.get("groupby") or next((name for name in obs if _TYPE_COLUMN.fullmatch(str(name))), None)
     if groupby is None:
         return None
     kind, names = read_labels(column(obs, groupby, "groupby"))
-    grid = entries.read_setup(bins).get("grid", {})
-    places = {name: made.get(name, grid.get(name)) for name in ("layer", "library_key", "spatial_key")}
+    asked = {} if made else Places.of(entries.read_setup(bins).get("grid", {})).keywords
+    if made.get("groups") is not None and made["groupby"] != groupby:
+        asked["groups"] = names
     try:
-        if made.get("groupby") != groupby or not derived.is_current(cells, entry_key):
-            tl.screen_within(cells, groupby, key_added=key, n_jobs=n_jobs, **places)
-        table, groups = get.within(cells, key=key), entries.read_entry(cells, entry_key)["groups"]
-    except ValueError as error:
-        warn(f"The cell types were not screened. {error}")
+        entry = WITHIN.ensure(cells, key, tl.screen_within, n_jobs, groupby=groupby, **asked)
+    except (KeyError, ValueError) as error:
+        warn(f"The cell types were not screened. {error.args[0]}")
         return Types(groupby, pd.Series(dtype=object), None, None)
-    totals = column_sums(Sources(cells, None, places["layer"]).matrix, kind + 1)[1:]
+    totals = column_sums(sources_of(cells, entry).matrix, kind + 1)[1:]
     main = pd.Series(np.array(names, dtype=object)[totals.argmax(axis=0)], cells.var_names).where(totals.any(axis=0))
-    return Types(groupby, main, table, groups)
+    return Types(groupby, main, get.within(cells, key=key), entry["groups"])

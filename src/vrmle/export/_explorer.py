@@ -7,9 +7,10 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle import get, tl
-from vrmle._data import keys
+from vrmle._core.options import option
 from vrmle._data.building.bins import bin_of_cell
-from vrmle._data.keeping import derived, entries
+from vrmle._data.keeping import entries
+from vrmle._data.keeping.steps import PROGRAMS
 from vrmle._data.reading.fields import check_anndata, in_memory, read_samples
 from vrmle.export._files import file_name, write_all
 from vrmle.pl._colours import labels
@@ -46,18 +47,17 @@ def xenium_explorer(bins: AnnData, cells: AnnData, folder: str | os.PathLike[str
     """
     check_anndata(bins)
     check_anndata(cells)
-    found, entry_key = bin_of_cell(bins, cells, None), keys.prefixed(key, "programs")
+    found = bin_of_cell(bins, cells, None)
     if (found < 0).all():
         raise ValueError("No cell lies in any of these bins. Pass the cells they were made from.")
-    if not derived.is_current(bins, entry_key):
-        tl.programs(bins, key_added=key)
+    PROGRAMS.ensure(bins, key, tl.programs, None)
     genes = get.programs(bins, key=key)
     if genes.empty:
         raise ValueError("There are no programs to export. Try larger bins, or a lower resolution= in tl.programs.")
 
     from matplotlib.colors import to_hex
 
-    leading = leading_program(in_memory(bins.obsm[entry_key]))
+    leading = leading_program(in_memory(bins.obsm[PROGRAMS.key(key)]))
     palette = labels(list(leading.categories)).cmap
     colours = {name: to_hex(palette(code)).upper() for code, name in enumerate(leading.categories)}
     obs = in_memory(cells.obs)
@@ -68,7 +68,12 @@ def xenium_explorer(bins: AnnData, cells: AnnData, folder: str | os.PathLike[str
     target, files = Path(folder).expanduser(), {}
     for number, name in enumerate(names):
         suffix = f"_{number + 1}_{file_name(name)}" if len(names) > 1 else ""
-        files[target / f"cell_groups{suffix}.csv"] = table[sample[table.index] == number]
+        files[target / f"cell_groups{suffix}.csv"] = own = table[sample[table.index] == number]
+        if (again := own["cell_id"].duplicated()).any():
+            raise ValueError(
+                f"{again.sum():,} cell ids are repeated, such as {own['cell_id'][again].iloc[0]!r}, so the cells come "
+                f"from several runs. Bin them with {option('library_key')}, to get a file for each."
+            )
     files[target / "gene_groups.csv"] = genes["program"].rename("group").reset_index()
     write_all({path: each.to_csv(index=False, lineterminator="\n") for path, each in files.items()})
     return list(files)

@@ -15,9 +15,8 @@ from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.gather import gather
 from vrmle._core.linalg.simd import LANES
-from vrmle._data import keys
-from vrmle._data.keeping import derived, entries
 from vrmle._data.keeping.maps import read_maps
+from vrmle._data.keeping.steps import PROGRAMS, SMOOTH
 from vrmle._data.reading.fields import in_memory
 from vrmle._data.reading.units import read_unit
 from vrmle._run.smoothing import SCALE, smooth_genes
@@ -87,7 +86,7 @@ def encode_maps(analysis: Analysis, n_jobs: int | None) -> Encoded:
         "palette": _palette(),
     }
     if analysis.programs is not None:
-        scores = in_memory(bins.obsm[keys.prefixed(analysis.key, "programs")])
+        scores = in_memory(bins.obsm[PROGRAMS.key(analysis.key)])
         payload["programMaps"] = [quantised(scores[name].to_numpy(), shown) for name in scores]
     return Encoded(payload, n_full, side, borrowed)
 
@@ -107,11 +106,9 @@ def _most_wanted(analysis: Analysis) -> pd.Index:
 def _smoothed(analysis: Analysis, genes: pd.Index, n_jobs: int | None) -> tuple[dict[str, np.ndarray], bool]:
     """The maps of ``genes``, and whether they borrow. Those of a whole panel are stored in the bins."""
     bins, key, sources = analysis.bins, analysis.key, analysis.problem.sources
-    entry = entries.read_entry(bins, keys.prefixed(key, "smooth"))
+    entry = SMOOTH.entry(bins, key)
     borrow = entry.get("settings", {}).get("borrow", True)
-    if entry and not derived.can_extend(
-        entry, sources, entry["settings"] | {"library_key": analysis.problem.layout.library_key}
-    ):
+    if entry and SMOOTH.why_not(entry, sources, entry["settings"] | {"library_key": sources.places.library_key}):
         entry = {}
     found = {gene: maps for gene in genes if (maps := read_maps(bins, key, entry, gene)) is not None}
     missing = genes.difference(list(found))

@@ -25,6 +25,7 @@ def report(
     cells: AnnData | None = None,
     groupby: str | None = None,
     title: str | None = None,
+    layer: str | None = None,
     key: str = "vrmle",
     n_jobs: int | None = None,
 ) -> Path:
@@ -47,6 +48,8 @@ def report(
         The cells' column of types. By default that of the stored results, or one named like ``cell_type``.
     title
         The page's heading.
+    layer
+        The bins' layer of counts. By default it is that of the screen, or X.
     key
         The ``key_added`` of the analysis.
     n_jobs
@@ -71,7 +74,7 @@ def report(
     target = Path(path).expanduser()
     if target.is_dir() or target.suffix.lower() in (".h5ad", ".zarr", ".csv", ".h5"):
         raise ValueError(f"{target} is a folder or a data file. Pass the name of the page, such as 'report.html'.")
-    analysis = complete(bins, cells, groupby, key, n_jobs)
+    analysis = complete(bins, cells, groupby, layer, key, n_jobs)
     maps = encode_maps(analysis, n_jobs)
     data = tables(analysis) | maps.payload
     write_all({target: _page(data, words(analysis, maps) | {"title": title or "Spatial gene expression"})})

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from vrmle._core.stats.fdr import FDR_LEVEL
-from vrmle._data import keys
-from vrmle._data.keeping import entries
+from vrmle._data.keeping.ownership import graph_recipe, has_users_graph
+from vrmle._data.keeping.steps import PROGRAMS
 from vrmle._data.reading.units import read_unit
 from vrmle.export._analysis import Analysis
 from vrmle.export._maps import Encoded
@@ -120,7 +120,7 @@ def _quality(analysis: Analysis) -> list[list[str]]:
 def _methods(analysis: Analysis, maps: Encoded) -> list[str]:
     bins, types, entry = analysis.bins, analysis.types, analysis.conditions
     libraries = ", ".join(f"{name} {version(name)}" for name in ("anndata", "numpy", "scipy", "numba"))
-    graph = entries.read_setup(bins).get("graph", {}).get("kind") if keys.EDGES in bins.obsp else "user-supplied"
+    graph = "user-supplied" if has_users_graph(bins) else graph_recipe(bins, analysis.problem.layout.shape)["kind"]
     allowed = ", ".join(
         filter(None, ["depth", "sample" * (len(analysis.problem.layout.members) > 1), _adjusted(analysis)])
     )
@@ -131,7 +131,7 @@ def _methods(analysis: Analysis, maps: Encoded) -> list[str]:
         f"allowing for {allowed}, and p-values were adjusted by the Benjamini–Hochberg method.",
     ]
     if analysis.programs is not None:
-        made = entries.read_entry(bins, keys.prefixed(analysis.key, "programs"))["settings"]
+        made = PROGRAMS.entry(bins, analysis.key)["settings"]
         sentences += [
             "The strength of a pattern is the coefficient of variation of the gene's share of transcripts, estimated "
             "from products of residuals in neighbouring units.",

@@ -3,8 +3,7 @@
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import keys
-from vrmle._data.keeping import derived
+from vrmle._data.keeping.steps import CONDITIONS, still_present
 
 
 def conditions(bins: AnnData, *, key: str = "vrmle") -> pd.DataFrame:
@@ -31,8 +30,8 @@ def conditions(bins: AnnData, *, key: str = "vrmle") -> pd.DataFrame:
     >>> bool(vr.get.conditions(bins)["log2_change"].iloc[0] < 0)
     True
     """
-    entry = derived.read(bins, keys.prefixed(key, "conditions"), "table", "vrmle.tl.compare_conditions")
+    entry = CONDITIONS.read(bins, key)
     table = (
         entry["results"].astype({"gene": object, "condition": object}).sort_values(["pval", "gene"]).set_index("gene")
     )
-    return table[derived.still_present(bins, entry, table.index)].copy()
+    return table[still_present(bins, entry, table.index)].copy()

@@ -7,6 +7,7 @@ from anndata import AnnData
 from vrmle._core.linalg.columns import whiten
 from vrmle._core.stats.moran import morans_i
 from vrmle._data import keys
+from vrmle._data.keeping.steps import SCREEN
 from vrmle._run.refit import fitted_entry, refit, stored_problem, surfaces_of
 
 
@@ -58,6 +59,7 @@ def coefficients(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFram
     """
     entry = fitted_entry(bins, [gene], key)
     if "beta" in entry and gene in entry["beta"].index:
+        SCREEN.read(bins, key)
         names = [keys.original_name(name) for name in entry["beta"]]
         beta, errors = entry["beta"].loc[gene].to_numpy(), entry["beta_se"].loc[gene].to_numpy()
     else:
@@ -89,7 +91,7 @@ def diagnostics(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.Series:
     >>> bool(vr.get.diagnostics(bins, "Domain1")["moran_reduced"] > 0.3)
     True
     """
-    problem, parts = stored_problem(bins, fitted_entry(bins, [gene], key), [gene]), surface(bins, gene, key=key)
+    problem, parts = stored_problem(bins, fitted_entry(bins, [gene], key)), surface(bins, gene, key=key)
     rounding = 1e-7 * parts["observed"].std()
     varying = parts.loc[:, parts.std() > rounding].reindex(columns=parts.columns)
     variances, correlations = parts.var(), varying.corr()

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import keys
-from vrmle._data.keeping import derived
+from vrmle._data.keeping.steps import PROGRAMS, still_present
 from vrmle._data.reading.fields import find_genes
 
 
@@ -33,9 +32,9 @@ def programs(bins: AnnData, *, like: str | None = None, key: str = "vrmle") -> p
     >>> vr.get.programs(bins, like="ProgramA1").index[0].startswith("ProgramA")
     True
     """
-    entry = derived.read(bins, keys.prefixed(key, "programs"), "table", "vrmle.tl.programs")
+    entry = PROGRAMS.read(bins, key)
     table = entry["genes"].rename_axis("gene").copy()
-    present = derived.still_present(bins, entry, table.index)
+    present = still_present(bins, entry, table.index)
     if like is None:
         return table[present].dropna(subset="program").sort_values(["program", "rank"])
     if like not in table.index:

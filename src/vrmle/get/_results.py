@@ -3,8 +3,7 @@
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data.keeping import derived
-from vrmle._run.refit import STEPS
+from vrmle._data.keeping.steps import SCREEN, still_present
 
 _FIRST = ("sample", "rank", "score", "pval", "neg_log10_pval", "pval_adj", "n_samples_significant", "spatial_scale")
 _EFFECT = ("spatial_cv", "spatial_cv_low", "spatial_cv_high", "mean_count")
@@ -34,7 +33,7 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
     >>> vr.get.results(bins)["rank"].head(3).tolist()
     [1.0, 2.0, 3.0]
     """
-    entry = derived.read(bins, key, "table", STEPS)
+    entry = SCREEN.read(bins, key)
     table = entry["results"].sort_index().sort_values("lr_stat", ascending=False, kind="stable")
     if "rank" in table:
         table = table.sort_values("rank", kind="stable")
@@ -43,6 +42,6 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
             raise KeyError("There are no results by sample. Run vrmle.tl.screen on several samples, with library_key=.")
         rows = entry["per_sample"].set_index("gene")
         table = rows.iloc[table.index.get_indexer(rows.index).argsort(kind="stable")]
-    table = table[derived.still_present(bins, entry, table.index)]
+    table = table[still_present(bins, entry, table.index)]
     first = [name for name in _FIRST + _EFFECT if name in table]
     return table[first + [name for name in table if name not in first]].rename_axis("gene").copy()

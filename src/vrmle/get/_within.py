@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import keys
-from vrmle._data.keeping import derived
+from vrmle._data.keeping.steps import WITHIN, still_present
 from vrmle._data.reading.fields import find_label
 
 _COLUMNS = ["group", "gene", "verdict", "source", "pval", "pval_adj", "score", "spatial_cv", "spatial_cv_low"]
@@ -39,9 +38,9 @@ def within(cells: AnnData, group: Any = None, *, key: str = "vrmle") -> pd.DataF
     >>> vr.get.within(cells, "Stromal")["verdict"].iloc[0]
     'spatial'
     """
-    entry = derived.read(cells, keys.prefixed(key, "within"), "table", "vrmle.tl.screen_within")
+    entry = WITHIN.read(cells, key)
     table = entry["results"].astype({"gene": object})
-    table = table[derived.still_present(cells, entry, table["gene"])]
+    table = table[still_present(cells, entry, table["gene"])]
     if group is not None:
         table = table[table["group"] == screened_group(entry, group)]
     # Among like verdicts, the pattern that is left counts, and a gene counts for less if it is at home elsewhere.

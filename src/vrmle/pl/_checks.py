@@ -9,17 +9,12 @@ from anndata import AnnData
 
 from vrmle._core.icar.holdout import METRICS
 from vrmle._core.icar.maximise import DROP
-from vrmle._data import keys
-from vrmle._data.keeping import derived
+from vrmle._data.keeping.steps import CALIBRATION, CROSS_VALIDATION
 from vrmle._run.refit import fitted_entry, profile
 from vrmle.pl._axes import BLUE, GREEN, GREY, ORANGE, Save, chart, finish, literal, make_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def _stored(adata: AnnData, key: str, name: str, step: str) -> dict[str, Any]:
-    return derived.read(adata, keys.prefixed(key, name), "table", f"vrmle.tl.{step}")
 
 
 def likelihood(
@@ -104,7 +99,7 @@ def cross_validation(
     """
     if metric not in METRICS:
         raise ValueError(f"Unknown metric {metric!r}. Choose one of {', '.join(METRICS)}.")
-    entry = _stored(bins, key, "cross_validation", "cross_validate")
+    entry = CROSS_VALIDATION.read(bins, key)
     splits = entry["splits"]
     genes = list(splits["gene"].unique())
     panel = make_axes(ax, 1, 1, (5.5, 1.3 + 0.55 * len(genes)))[0]
@@ -150,7 +145,7 @@ def calibration(
     """
     from scipy.stats import beta
 
-    entry = _stored(cells, key, "calibration", "calibration")
+    entry = CALIBRATION.read(cells, key)
     panel = make_axes(ax, 1, 1, (4.8, 4.4))[0]
     n = int(entry["rates"]["n_genes"].min())
     ranks = np.arange(1, n + 1)

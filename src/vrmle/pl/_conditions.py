@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import keys
-from vrmle._data.keeping import derived
+from vrmle._data.keeping.steps import CONDITIONS, places_of
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, find_genes, gene_names
 from vrmle._data.reading.layout import read_layout
-from vrmle._data.reading.places import Places
 from vrmle._run.problem import read_counts
 from vrmle._run.smoothing import smooth_genes
 from vrmle.pl._axes import BLUE, GREY, Save, chart, finish, literal, make_axes
@@ -65,7 +63,7 @@ def conditions(
     >>> vr.pl.conditions(bins, "Domain1").shape
     (1, 17)
     """
-    entry = derived.read(bins, keys.prefixed(key, "conditions"), "table", "vrmle.tl.compare_conditions")
+    entry = CONDITIONS.read(bins, key)
     names, made = gene_names(bins, genes), entry["settings"]
     columns = find_genes(bins, names)
     if missing := [name for name in names if name not in entry["strengths"].index]:
@@ -78,7 +76,9 @@ def conditions(
     for gene, row in zip(names, axes, strict=True):
         _draw_subjects(row[0], entry, gene)
     if maps:
-        means = smooth_genes(read_counts(bins, Update(), Places.of(made), advise=False), columns, False, None).values[0]
+        means = smooth_genes(
+            read_counts(bins, Update(), places_of(bins, entry), advise=False), columns, False, None
+        ).values[0]
         tissue = Tissue(bins, layout, unit, alpha, min_counts)
         for mean, row in zip(means, axes, strict=True):
             _draw_sections(row[1:], tissue, gene_map(tissue, "", mean, cmap, vmax), groups)

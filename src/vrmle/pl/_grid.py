@@ -10,7 +10,8 @@ from scipy import sparse
 
 from vrmle._core.log import quiet
 from vrmle._data import keys
-from vrmle._data.building.graph import LINK, current_graph, own_edges
+from vrmle._data.building.graph import LINK, current_graph
+from vrmle._data.keeping.ownership import own_edges
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.layout import read_layout

@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._data import keys
-from vrmle._data.keeping import derived
+from vrmle._data.keeping.steps import PROGRAMS
 from vrmle._data.reading.fields import as_names, in_memory, suggest
 from vrmle._data.reading.layout import read_layout
 from vrmle.pl._axes import Save, finish, literal, make_axes
@@ -57,12 +57,11 @@ def programs(
     """
     if kind not in ("map", "correlation"):
         raise ValueError(f"Unknown kind {kind!r}. Choose 'map' or 'correlation'.")
-    entry_key = keys.prefixed(key, "programs")
-    entry = derived.read(bins, entry_key, "maps", "vrmle.tl.programs")
+    entry = PROGRAMS.read(bins, key, "maps" if kind == "map" else "table")
     chosen = _choose(entry["genes"]["program"], as_names(names))
     if kind == "correlation":
         return finish(_heat_map(entry, chosen, names is None, cmap, ax), "programs", show, save)
-    settings, scores = entry["settings"], in_memory(bins.obsm[entry_key])
+    settings, scores = entry["settings"], in_memory(bins.obsm[PROGRAMS.key(key)])
     tissue = Tissue(
         bins, read_layout(bins, settings.get("library_key"), settings["spatial_key"]), unit, alpha, min_counts
     )

@@ -7,8 +7,7 @@ import numpy as np
 from anndata import AnnData
 
 from vrmle._core.log import quiet
-from vrmle._data import keys
-from vrmle._data.keeping import derived
+from vrmle._data.keeping.steps import WITHIN, places_of
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, find_genes, find_label, gene_names
 from vrmle._data.reading.places import Places
@@ -58,10 +57,10 @@ def within(
     >>> vr.pl.within(cells, "Immune", "Niche1").get_title()
     'Niche1 in Immune\\nspatial'
     """
-    entry = derived.read(cells, keys.prefixed(key, "within"), "table", "vrmle.tl.screen_within")
+    entry = WITHIN.read(cells, key)
     name, names, made = screened_group(entry, group), gene_names(cells, genes), entry["settings"]
     columns = find_genes(cells, names)
-    typed, _ = read_typed(cells, made["groupby"], Places.of(made), advise=False)
+    typed, _ = read_typed(cells, made["groupby"], places_of(cells, entry), advise=False)
     rows = np.flatnonzero(typed.kind == find_label(name, typed.names, "group"))
     with quiet(), warnings.catch_warnings(action="ignore", category=UserWarning):
         bins, bin_of_cell, _ = bins_of_type(typed, rows, entry["groups"].loc[name, "bin_size"])

@@ -7,7 +7,8 @@ from anndata import AnnData
 from vrmle._core.icar.graph import check_size
 from vrmle._core.log import logger
 from vrmle._data import keys
-from vrmle._data.building.graph import KINDS, build_graph, own_edges
+from vrmle._data.building.graph import build_graph
+from vrmle._data.keeping.ownership import KINDS, has_users_graph
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.layout import read_layout
@@ -60,7 +61,7 @@ def adjacency(
         raise ValueError(f"Unknown islands={islands!r}. Choose 'connect' or 'separate'.")
     if not (isinstance(n_neighbors, Integral) and n_neighbors > 0):
         raise ValueError(f"n_neighbors={n_neighbors!r} is not allowed. Pass a positive integer.")
-    if kind is None and keys.GRAPH in bins.obsp and own_edges(bins) is None:
+    if kind is None and has_users_graph(bins):
         logger.info(f"Keeping your graph in obsp[{keys.GRAPH!r}]. Pass kind= to replace it.")
     else:
         build_graph(Sources(bins, layout, None), update, kind or KINDS[layout.shape][0], islands, int(n_neighbors))

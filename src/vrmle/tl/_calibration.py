@@ -16,10 +16,11 @@ from vrmle._core.log import quiet
 from vrmle._core.mapper import Mapper
 from vrmle._core.stats.nulls import NULLS, draw_null
 from vrmle._data import keys
-from vrmle._data.building.design import choose_recipe
+from vrmle._data.building.design import choose_recipe, inputs_of
 from vrmle._data.building.library import current_library
 from vrmle._data.keeping import entries
-from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.provenance import Reads, Sources
+from vrmle._data.keeping.steps import CALIBRATION
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.counts import check_counts
 from vrmle._data.reading.features import is_gene
@@ -111,10 +112,17 @@ def calibration(
             raise ValueError("With groupby=, leave out extra=, composition=, binned= and shape=: they do not apply.")
         if not (0 <= spillover <= 1 and (reach is None or reach > 0)):
             raise ValueError(f"spillover={spillover!r} with reach={reach!r} is not allowed. Pass a share and a length.")
-        typed, _ = read_typed(cells, groupby, Places(layer, library_key, spatial_key))
+        typed, sources = read_typed(cells, groupby, Places(layer, library_key, spatial_key))
         rows = spillover_null(typed, spillover, reach, bin_size, n_genes, n_jobs, rng)
         called = float((rows["verdict"] == "spatial").mean())
-        return _keep(cells, key_added, {"spillover": rows["pval"].to_numpy()}, bin_size, called=called)
+        return _keep(
+            sources,
+            Reads(typed.depth, [groupby]),
+            key_added,
+            {"spillover": rows["pval"].to_numpy()},
+            bin_size,
+            called=called,
+        )
     sources = Sources(cells, layout, layer)
     counts = sources.matrix
     check_counts(counts, cells, layer, remedy="since the nulls are made from them")
@@ -157,18 +165,21 @@ def calibration(
                 bar.update(min(len(new), n_genes - len(found)))
                 found = np.concatenate([found, new])
             pvalues[null] = found
-    return _keep(cells, key_added, pvalues, bin_size)
+    return _keep(sources, Reads(library, covariates=inputs_of(recipe)), key_added, pvalues, bin_size)
 
 
 def _keep(
-    cells: AnnData, key: str, pvalues: dict[str, np.ndarray], bin_size: float | None, **more: float
+    sources: Sources, reads: Reads, key: str, pvalues: dict[str, np.ndarray], bin_size: float | None, **more: float
 ) -> pd.DataFrame:
     table = pd.DataFrame({"n_genes": [len(values) for values in pvalues.values()]}, index=list(pvalues))
     for level in (0.05, 0.01, 0.001):
         table[f"fpr_{level}"] = [(values < level).mean() for values in pvalues.values()]
     table = table.assign(**more)
-    entry = {"rates": table, "pvalues": pvalues, "bin_size": bin_size}
-    Update(uns={keys.prefixed(key, "calibration"): entry}).apply(cells)
+    update = Update()
+    CALIBRATION.store(
+        update, key, sources, reads, sources.places.keywords, rates=table, pvalues=pvalues, bin_size=bin_size
+    )
+    update.apply(sources.adata)
     return table
 
 

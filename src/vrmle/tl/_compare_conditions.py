@@ -9,7 +9,7 @@ from anndata import AnnData
 from vrmle._core.log import logger, warn
 from vrmle._core.options import option
 from vrmle._data import keys
-from vrmle._data.keeping import derived, entries
+from vrmle._data.keeping.steps import CONDITIONS, SCREEN
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import check_anndata, find_genes
@@ -68,7 +68,7 @@ def compare_conditions(
     keys.check_key(key_added)
     genes = find_genes(bins, None)[is_gene(bins)]
     places = Places(layer, library_key, spatial_key).or_else(places_of_counts(bins, key_added))
-    screened = entries.read_entry(bins, key_added).get("settings", {})
+    screened = SCREEN.entry(bins, key_added).get("settings", {})
     update = Update()
     # The samples are remembered for later steps. After a screen they already are, and its design stays as it is.
     problem = read_counts(bins, Update() if screened else update, places, screened.get("design"), advise=not screened)
@@ -92,11 +92,17 @@ def compare_conditions(
         "subject": np.array(labelled.subjects, object)[study.subject],
         "condition": np.array(labelled.conditions, object)[study.condition],
     }
-    derived.store(
+    CONDITIONS.store(
         update,
-        keys.prefixed(key_added, "conditions"),
+        key_added,
         problem.sources,
-        problem.settings(condition=condition, subject=subject, conditions=labelled.conditions),
+        problem.reads(condition, subject, screen=key_added),
+        problem.settings(
+            condition=condition,
+            subject=subject,
+            reference=None if reference is None else labelled.conditions[0],
+            conditions=labelled.conditions,
+        ),
         results=table,
         subjects=pd.DataFrame(subjects),
         strengths=pd.DataFrame(2**values, pd.Index(bins.var_names[genes], dtype=object).rename(None)).rename(

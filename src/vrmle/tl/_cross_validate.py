@@ -13,7 +13,7 @@ from vrmle._core.icar.holdout import METRICS, errors, hold_out, predictor
 from vrmle._core.icar.methods import check_method
 from vrmle._data import keys
 from vrmle._data.building.design import choose_recipe
-from vrmle._data.keeping import derived
+from vrmle._data.keeping.steps import CROSS_VALIDATION
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes
 from vrmle._data.reading.places import Places
@@ -111,7 +111,7 @@ def cross_validate(
         "test_size": float(test_size),
         "block_size": block_size,
     }
-    derived.store(update, keys.prefixed(key_added, "cross_validation"), problem.sources, settings, splits=splits)
+    CROSS_VALIDATION.store(update, key_added, problem.sources, problem.reads(), settings, splits=splits)
     update.apply(bins)
     grouped = splits.groupby(["gene", "model"], sort=False)[list(METRICS)]
     summary = grouped.mean().join(grouped.std().add_suffix("_sd"))

@@ -9,7 +9,7 @@ from anndata import AnnData
 from vrmle._core.log import logger
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data import keys
-from vrmle._data.keeping import derived
+from vrmle._data.keeping.steps import PROGRAMS, places_of
 from vrmle._data.keeping.update import Update, copied
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes
@@ -82,8 +82,8 @@ def programs(
         raise ValueError(f"{len(columns):,} genes were given. Pass at most {_MOST_GENES:,}, or leave genes= out.")
     bins = copied(bins) if copy else bins
     entry = current_screen(bins, key_added, Places(layer, library_key, spatial_key), n_jobs)
-    made = entry["settings"]
-    problem = read_counts(bins, Update(), Places.of(made), recipe=made["design"], advise=False)
+    places = Places(layer).or_else(places_of(bins, entry))
+    problem = read_counts(bins, Update(), places, recipe=entry["settings"]["design"], advise=False)
     found = find_programs(
         problem,
         _spatial_genes(bins, entry) if columns is None else columns,
@@ -106,12 +106,15 @@ def programs(
 
     update = Update()
     settings = problem.settings(resolution=float(resolution), min_genes=int(min_genes))
-    key = keys.prefixed(key_added, "programs")
-    derived.store(update, key, problem.sources, settings, genes=found.table, correlation=found.correlation)
+    settings["genes"] = None if columns is None else list(bins.var_names[columns])
+    reads = problem.reads(screen=key_added, spatial_genes=columns is None)
+    PROGRAMS.store(
+        update, key_added, problem.sources, reads, settings, genes=found.table, correlation=found.correlation
+    )
     update.var[keys.prefixed(key_added, "program")] = (
         found.table["program"].reindex(bins.var_names.astype(object)).array
     )
-    update.obsm[key] = found.scores
+    update.obsm[PROGRAMS.key(key_added)] = found.scores
     update.apply(bins)
     return bins if copy else None
 

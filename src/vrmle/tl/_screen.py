@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._core.log import logger, warn
+from vrmle._core.log import warn
 from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.building.design import choose_recipe
-from vrmle._data.keeping import derived, entries
 from vrmle._data.keeping.results import record
+from vrmle._data.keeping.steps import SCREEN, places_of
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes
 from vrmle._data.reading.places import Places
@@ -96,13 +96,20 @@ def screen(
         response=response,
         recipe=choose_recipe(bins, update, key_added, extra, composition),
     )
+    _screen_into(update, key_added, problem, columns, per_sample, n_jobs, client)
+    return update.apply(bins, copy)
+
+
+def _screen_into(
+    update: Update, key: str, problem: Problem, columns: np.ndarray, per_sample: bool, n_jobs: int | None, client: Any
+) -> None:
     if problem.design.library is None:
         warn(
             "These values have no library size, so the test cannot allow for depth. Normalised values still follow "
             "depth, and most genes may be called falsely. Name the cells' column of raw total counts with "
             f"{option('library_size')} when you bin. For unbinned data, store the totals in obs['library_size']."
         )
-    names, layout = pd.Index(bins.var_names[columns], dtype=object).rename(None), problem.layout
+    names, layout = pd.Index(problem.sources.adata.var_names[columns], dtype=object).rename(None), problem.layout
     alone = layout.members if per_sample and len(layout.members) > 1 else []
     samples = []
     with progress(len(columns) * (1 + len(alone)), "Screening") as bar:
@@ -115,24 +122,34 @@ def screen(
                 part = pd.DataFrame(np.nan, range(len(columns)), table.columns).assign(status="failed")
             samples.append(part.assign(gene=names, sample=name))
     parts = {"per_sample": pd.concat(samples)} if samples else {}
-    record(update, key_added, problem.origin("vrmle", {}), table, **parts)
-    return update.apply(bins, copy)
+    record(update, key, problem.origin("vrmle", {}), table, **parts)
 
 
-def current_screen(bins: AnnData, key: str, asked: Places, n_jobs: int | None) -> dict[str, Any]:
-    """The entry of a screen of these counts, for a step that stands on one. It is run if it is missing or outdated."""
-    entry = entries.read_entry(bins, key)
-    made = entry.get("settings", {})
-    places = asked.or_else(Places.of(made)).keywords
-    same = all(places[name] == made.get(name) for name in ("library_key", "spatial_key"))
-    if entry and same and "pval" in entry["results"] and made["response"] != "identity":
-        entry["settings"]["layer"] = places["layer"]  # the counts may have been moved
-        if derived.sources_of(bins, entry).judge("earlier step", entry.get("stamp")).usable:
-            return entry
-    logger.info("Running tl.screen first.")
-    read_counts(bins, Update(), Places(**places), advise=False)  # so that other values are refused in this step's terms
-    screen(bins, key_added=key, n_jobs=n_jobs, **places)
-    return entries.read_entry(bins, key)
+def current_screen(bins: AnnData, key: str, asked: Places, n_jobs: int | None, counts: bool = True) -> dict[str, Any]:
+    """The entry of a screen, for a step that stands on one. With ``counts`` that step cannot use other values."""
+    entry = SCREEN.entry(bins, key)
+    table, made = entry.get("results", pd.DataFrame()), entry.get("settings", {})
+    # These two choices are not among the settings, since results that differ in them can be merged.
+    partial = "pval" in table and len(table) < len(entry.get("stamp", {}).get("genes", ()))
+    per_sample = "pval" not in table or "per_sample" in entry or made.get("library_key") is None
+
+    def run(bins: AnnData, key_added: str, n_jobs: int | None, **settings: Any) -> None:
+        update, places = Update(), Places.of(settings)
+        if counts:  # so that other values are refused in the later step's terms
+            read_counts(bins, Update(), places, advise=False)
+        recipe = settings.get("design") or choose_recipe(bins, update, key)
+        problem = read_problem(bins, update, places, response=settings.get("response", "log1p"), recipe=recipe)
+        if entry:  # covariates that were chosen since stay in force for later calls
+            del update.setup["design"], update.obsm[keys.DESIGN]
+        genes = problem.sources.follow(entry["stamp"], table.index) if partial else None
+        _screen_into(update, key, problem, np.sort(find_genes(bins, genes or None)), per_sample, n_jobs, None)
+        update.apply(bins)
+
+    response = "identity" if not counts else "log1p" if made.get("response") == "identity" else None
+    if entry and "pval" not in table:  # a fit alone tests nothing
+        settings = made | asked.or_else(places_of(bins, entry)).keywords | {"response": response or made["response"]}
+        run(bins, key, n_jobs, **settings)
+    return SCREEN.ensure(bins, key, run, n_jobs, response=response, **asked.keywords)
 
 
 def _run(

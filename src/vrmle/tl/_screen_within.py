@@ -8,7 +8,8 @@ from anndata import AnnData
 from vrmle._core.geometry.grid import check_request
 from vrmle._core.log import logger
 from vrmle._data import keys
-from vrmle._data.keeping import derived
+from vrmle._data.keeping.provenance import Reads
+from vrmle._data.keeping.steps import WITHIN
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import find_label
@@ -76,7 +77,8 @@ def screen_within(
         logger.info(f"Skipped {skipped}. For {skipped[0]!r}: {about.loc[skipped[0], 'skipped']}")
 
     update = Update()
-    settings = sources.places.keywords | {"groupby": groupby, "groups": list(about.index), "bin_size": bin_size}
+    settings = sources.places.keywords | {"groupby": groupby, "bin_size": bin_size, "min_cells": min_cells}
+    settings["groups"] = None if groups is None else list(about.index)
     table = table[table["gene"].isin(cells.var_names[is_gene(cells)])].reset_index(drop=True)
-    derived.store(update, keys.prefixed(key_added, "within"), sources, settings, results=table, groups=about)
+    WITHIN.store(update, key_added, sources, Reads(typed.depth, [groupby]), settings, results=table, groups=about)
     return update.apply(cells, copy)

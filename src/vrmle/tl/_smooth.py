@@ -7,6 +7,7 @@ from anndata import AnnData
 
 from vrmle._data import keys
 from vrmle._data.keeping.maps import record_maps
+from vrmle._data.keeping.provenance import Reads
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes
 from vrmle._data.reading.places import Places
@@ -73,5 +74,6 @@ def smooth(
     maps = smooth_genes(problem, columns, borrow, n_jobs, client)
     table = maps.table.set_axis(pd.Index(bins.var_names[columns], dtype=object).rename(None))
     settings = problem.settings(borrow=bool(borrow), design=None)
-    record_maps(update, key_added, problem.sources, settings, table, maps.values, in_layers=genes is None)
+    reads = Reads(problem.library, graph=True)  # the covariates play no part
+    record_maps(update, key_added, problem.sources, reads, settings, table, maps.values, in_layers=genes is None)
     return update.apply(bins, copy)

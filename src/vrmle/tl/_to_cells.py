@@ -1,5 +1,7 @@
 """Results back on the cells."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -7,7 +9,7 @@ from anndata import AnnData
 from vrmle._core.log import warn
 from vrmle._data import keys
 from vrmle._data.building.bins import bin_of_cell
-from vrmle._data.keeping import derived, entries
+from vrmle._data.keeping.steps import PROGRAMS, SCREEN, SMOOTH
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes, gene_names, in_memory
 from vrmle._run.lookup import maps_of
@@ -65,9 +67,11 @@ def to_cells(
     update = Update()
     for name, values in _maps(bins, gene_names(bins, genes), key).items() if genes is not None else ():
         update.obs[name] = np.where(found < 0, np.nan, values[found])
-    entry_key = keys.prefixed(key, "programs")
+    entry_key = PROGRAMS.key(key)
     if genes is None or (entry_key in bins.uns and entry_key in bins.obsm):
-        derived.read(bins, entry_key, "maps", "vrmle.tl.programs, or name some genes,")
+        if entry_key not in bins.uns:
+            raise KeyError("There is nothing to copy. Run vrmle.tl.programs, or name some genes.")
+        PROGRAMS.read(bins, key, "maps")
         scores = in_memory(bins.obsm[entry_key]).iloc[found].set_axis(cells.obs_names)
         scores.iloc[found < 0] = np.nan
         update.obsm[entry_key], update.obs[keys.prefixed(key, "program")] = scores, leading_program(scores)
@@ -80,11 +84,10 @@ def _maps(bins: AnnData, genes: list[str], key: str) -> dict[str, np.ndarray]:
     """By the name of their column."""
     find_genes(bins, genes)
 
-    def among(entry_key: str) -> list[str]:
-        entry = entries.read_entry(bins, entry_key)
+    def among(entry: dict[str, Any]) -> list[str]:
         return [gene for gene in genes if entry and gene in entry["results"].index]
 
-    smoothed, fitted = among(keys.prefixed(key, "smooth")), among(key)
+    smoothed, fitted = among(SMOOTH.entry(bins, key)), among(SCREEN.entry(bins, key))
     fitted += [gene for gene in genes if gene not in {*smoothed, *fitted}]  # these get the error that says what to run
     by_gene = surfaces_of(bins, fitted, key) if fitted else {}
     for gene, maps in maps_of(bins, smoothed, key).items() if smoothed else ():

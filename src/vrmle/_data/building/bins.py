@@ -96,7 +96,7 @@ def _for_squidpy(cells: AnnData, place: Placement) -> dict[str, Any]:
 def bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str | None) -> np.ndarray:
     """The row of ``bins`` in which each cell lies, or -1."""
     setup, obs = entries.read_setup(bins), in_memory(bins.obs)
-    if "grid" not in setup:
+    if not {"samples", "origin", "pitch"} <= setup.get("grid", {}).keys():
         raise ValueError(
             "The bins do not record their grid. Make them with vrmle.pp.bin_cells, all samples in one call."
         )

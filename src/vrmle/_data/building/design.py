@@ -73,6 +73,15 @@ def choose_recipe(
     return stored | given
 
 
+def inputs_of(recipe: dict[str, Any]) -> list[str]:
+    """The columns of obs and the tables of obsm from which the user's covariates may come."""
+    composition = recipe.get("composition")
+    return [
+        *recipe.get("extra", []),
+        *([] if composition is None else [keys.composition_key(composition), composition]),
+    ]
+
+
 def build_design(
     bins: AnnData,
     layout: Layout,

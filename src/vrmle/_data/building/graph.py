@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from anndata import AnnData
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -12,27 +11,13 @@ from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.symbolic import most_work
 from vrmle._core.log import logger, warn
 from vrmle._data import keys
-from vrmle._data.keeping import entries
+from vrmle._data.keeping.ownership import KINDS, graph_recipe, own_edges
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.matrix import load_csr
 
-#: The kinds of graph for each shape of unit, the default first.
-KINDS = {
-    "square": ("rook", "queen", "knn", "delaunay"),
-    "hex": ("hex", "knn", "delaunay"),
-    "points": ("knn", "delaunay"),
-}
 _INTERIOR_DEGREE = {"rook": 4, "queen": 8, "hex": 6}
 LINK = 2
-
-
-def own_edges(bins: AnnData) -> sparse.csr_matrix | None:
-    """The stored graph with its links to islands marked, or ``None`` if it is not the one that was built here."""
-    if keys.EDGES not in bins.obsp or keys.GRAPH not in bins.obsp:
-        return None
-    edges = load_csr(bins.obsp[keys.EDGES])
-    return None if (load_csr(bins.obsp[keys.GRAPH]) != edges.sign()).nnz else edges
 
 
 def _symmetric(edges: np.ndarray, n: int) -> sparse.csr_matrix:
@@ -65,7 +50,7 @@ def build_graph(sources: Sources, update: Update, kind: str, islands: str, n_nei
     graph = marked.sign()
     update.obsp |= {keys.GRAPH: graph, keys.EDGES: marked.astype(np.int32)}
     update.setup["graph"] = {"kind": kind, "islands": islands, "n_neighbors": n_neighbors}
-    update.setup["graph"]["stamp"] = sources.stamp(counts=False)
+    update.setup["graph"]["stamp"] = sources.geometry
     return marked
 
 
@@ -103,18 +88,18 @@ def current_graph(sources: Sources, update: Update, advise: bool = True) -> Neig
     """The graph to fit on. One that is missing, or was built here from other sources, is rebuilt into ``update``."""
     bins, layout = sources.adata, sources.layout
     assert layout is not None
-    recipe, marked = entries.read_setup(bins).get("graph", {}), own_edges(bins)
+    recipe, marked = graph_recipe(bins, layout.shape), own_edges(bins)
     if keys.GRAPH in bins.obsp and marked is None:
         graph = _usable(load_csr(bins.obsp[keys.GRAPH]).astype(np.float64), layout)
         _check_near(graph, layout, advise)
         return Neighbours(graph, graph, layout.sample)
 
-    kind, islands = recipe.get("kind", KINDS[layout.shape][0]), recipe.get("islands", "connect")
+    kind, islands = recipe["kind"], recipe["islands"]
     verdict = sources.judge("graph", recipe.get("stamp"))
     if marked is None or not verdict.usable:
         if marked is not None and "stamp" in recipe:
             logger.info(f"Building the {kind} graph again, since {verdict.reason}.")
-        marked = build_graph(sources, update, kind, islands, recipe.get("n_neighbors", 6))
+        marked = build_graph(sources, update, kind, islands, recipe["n_neighbors"])
     adjacency = marked.sign().astype(np.float64)
     level = connected_components(adjacency, directed=False)[1] if islands == "separate" else layout.sample
     return Neighbours(adjacency, (marked == 1).astype(np.float64), level)

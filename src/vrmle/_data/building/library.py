@@ -11,6 +11,7 @@ from vrmle._core.log import logger, warn
 from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.keeping import entries
+from vrmle._data.keeping.ownership import is_own_library
 from vrmle._data.keeping.provenance import Action, Sources
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.features import is_gene
@@ -72,7 +73,7 @@ def _kept_library(sources: Sources, totals: np.ndarray, advise: bool) -> tuple[n
         if advise:
             advise_on_totals(adata, totals)
         return None, False
-    ours = keys.OWN_LIBRARY in adata.obsm and np.array_equal(np.asarray(adata.obsm[keys.OWN_LIBRARY])[:, 0], library)
+    ours = is_own_library(adata, library)
     if not ours or np.allclose(library, totals, rtol=1e-6, atol=0):
         return library, False
     verdict = sources.judge("library size", entries.read_setup(adata).get("library"))

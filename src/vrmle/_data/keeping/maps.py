@@ -7,8 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._data import keys
-from vrmle._data.keeping import derived, entries
-from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.provenance import Reads, Sources
+from vrmle._data.keeping.steps import SMOOTH, set_aside
 from vrmle._data.keeping.update import Update
 
 
@@ -16,27 +16,28 @@ def record_maps(
     update: Update,
     key: str,
     sources: Sources,
+    reads: Reads,
     settings: dict[str, Any],
     table: pd.DataFrame,
     values: np.ndarray,
     in_layers: bool,
 ) -> None:
-    """``values`` is (parts, genes, units). Maps that were made in the same way are kept, and others are dropped."""
-    bins, entry_key = sources.adata, keys.prefixed(key, "smooth")
-    old = entries.read_entry(bins, entry_key)
-    if old and derived.can_extend(old, sources, settings):
-        table = pd.concat([old["results"].drop(index=table.index, errors="ignore"), table])
-    elif old:
+    """``values`` is (parts, genes, units). Maps that were made in the same way are kept, and others are removed."""
+    bins, genes, old = sources.adata, table.index, SMOOTH.entry(sources.adata, key)
+    if old and (reason := SMOOTH.why_not(old, sources, settings)):
         parts = keys.SMOOTH_PARTS.values()
         columns = (keys.surface_column(key, gene, part) for gene in old["results"].index for part in parts)
         update.obs |= {name: None for name in columns if name in bins.obs}
         update.layers |= {keys.prefixed(key, part): None for part in parts}
-    derived.store(update, entry_key, sources, settings, results=table)
+        loses = not in_layers and not old["results"].index.isin(genes).all()
+        set_aside(update, SMOOTH.key(key), old, reason, loud=loses)
+    elif old:
+        table = pd.concat([old["results"].drop(index=genes, errors="ignore"), table])
+    update.uns[SMOOTH.key(key)] = {"results": table, "settings": settings, "stamp": sources.stamp(reads)}
     for part, maps in zip(keys.SMOOTH_PARTS.values(), values, strict=True):
         if in_layers:
             update.layers[keys.prefixed(key, part)] = maps.T
         else:
-            genes = table.index[-len(maps) :]
             update.obs |= {keys.surface_column(key, gene, part): row for gene, row in zip(genes, maps, strict=True)}
 
 

@@ -2,12 +2,14 @@
 
 from typing import Any
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def upgrade(entry: dict[str, Any]) -> dict[str, Any]:
     if entry["format_version"] == 1:
         entry = _from_format_1(entry)
+    if entry["format_version"] == 2:
+        entry = _from_format_2(entry)
     return entry
 
 
@@ -16,3 +18,13 @@ def _from_format_1(entry: dict[str, Any]) -> dict[str, Any]:
     if "settings" in entry:
         entry["digest_is_dense"] = True
     return entry | {"format_version": 2}
+
+
+def _from_format_2(entry: dict[str, Any]) -> dict[str, Any]:
+    """Its stamps lack the later fingerprints, which are then not compared. Its reference is the first condition."""
+    settings = entry.get("settings", {})
+    if "graph" in settings:  # the count of edges, whose place the stamp has taken
+        entry["settings"] = settings = {name: value for name, value in settings.items() if name != "graph"}
+    if "conditions" in settings:
+        entry["settings"] = {"reference": settings["conditions"][0]} | settings
+    return entry | {"format_version": 3}

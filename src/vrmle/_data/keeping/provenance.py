@@ -1,15 +1,12 @@
 """Where each derived thing came from, and whether it may still be used.
 
-Whatever is stored gets a *stamp*: a cheap fingerprint of the units, labels, positions and counts behind it. When it is
-read again, :meth:`Sources.judge` lists what has changed since, and the table ``_RULES`` says what follows. Nothing
-else in the package decides whether something is out of date.
-
-A fingerprint ignores what cannot matter: the order of units and genes, the storage of the matrix, the names of the
-samples, and moving, turning, flipping or rescaling the coordinates.
+Whatever is stored gets a *stamp*: the fingerprints of everything that it read. When it is read again,
+:meth:`Sources.judge` lists what has changed since, and the table ``_RULES`` says what follows. Nothing else in the
+package decides whether something is out of date.
 """
 
-import hashlib
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -23,6 +20,10 @@ from scipy import sparse
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.margins import margins
 from vrmle._core.log import warn
+from vrmle._data import keys
+from vrmle._data.keeping import entries, fingerprints
+from vrmle._data.keeping.ownership import graph_recipe, has_users_graph, is_own_library
+from vrmle._data.reading.annotations import is_numeric
 from vrmle._data.reading.counts import looks_like_counts
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import in_memory
@@ -38,8 +39,13 @@ class Change(Enum):
     LABELS = "the labels have changed"
     POSITIONS = "the coordinates have changed"
     GENES = "genes have been dropped, added or renamed"
+    RENAMED = "genes have been renamed"
     COUNTS = "the counts have changed"
     TRANSFORMED = "the counts have been normalised"
+    LIBRARY = "the library size has changed"
+    COVARIATES = "the covariates have changed"
+    GRAPH = "the graph has changed"
+    SCREEN = "the screen has been run with other covariates or genes"
 
 
 class Action(Enum):
@@ -53,8 +59,10 @@ def _any_of(action: Action, *changes: Change) -> list[tuple[set[Change], Action]
     return [({change}, action) for change in changes]
 
 
-_GEOMETRY = (Change.UNITS, Change.SAMPLES, Change.LABELS, Change.POSITIONS)
-#: For each kind of thing, the first rule whose changes have all happened decides. If none does, it is used.
+_GEOMETRY = (Change.UNITS, Change.SAMPLES, Change.POSITIONS)
+_VALUES = (Change.COUNTS, Change.RENAMED, Change.LIBRARY, Change.COVARIATES, Change.GRAPH, Change.SCREEN)
+_INPUTS = (*_GEOMETRY, Change.LABELS, *_VALUES)
+#: For each use of a thing, the first rule whose changes have all happened decides. If none does, it is used.
 _RULES: dict[str, list[tuple[set[Change], Action]]] = {
     # Asked only once it differs from today's totals. Dropping genes explains that, and it must outlive them.
     "library size": [
@@ -65,13 +73,14 @@ _RULES: dict[str, list[tuple[set[Change], Action]]] = {
     "dispersion": _any_of(Action.REBUILD, Change.COUNTS, Change.UNRECORDED),
     "graph": _any_of(Action.REBUILD, *_GEOMETRY, Change.NAMES, Change.UNRECORDED),
     # A table is about the whole tissue. Normalising afterwards, as for a plot, leaves it true.
-    "table": _any_of(Action.WARN, *_GEOMETRY, Change.COUNTS),
+    "table": _any_of(Action.WARN, *_INPUTS),
     # A stored map travels with its bins, so it stays true of those that are left.
-    "maps": _any_of(Action.WARN, Change.POSITIONS, Change.COUNTS),
-    # Results that a new run adds to, or stands on.
-    "earlier step": _any_of(Action.REBUILD, *_GEOMETRY, Change.COUNTS, Change.TRANSFORMED),
+    "maps": _any_of(Action.WARN, Change.POSITIONS, Change.SAMPLES, *_VALUES),
+    # Results that a new run adds to, or stands on. In the second kind each gene's result depends on the other genes.
+    "gene by gene": _any_of(Action.REBUILD, *_INPUTS, Change.TRANSFORMED),
+    "whole panel": _any_of(Action.REBUILD, *_INPUTS, Change.TRANSFORMED, Change.GENES),
     # Results whose details are worked out again on demand.
-    "refit": _any_of(Action.REFUSE, *_GEOMETRY, Change.COUNTS, Change.TRANSFORMED),
+    "refit": _any_of(Action.REFUSE, *_GEOMETRY, *_VALUES, Change.TRANSFORMED),
 }
 
 
@@ -95,16 +104,19 @@ class Verdict:
             warn(message)
 
 
-def _hashes(names: Iterable[Any]) -> np.ndarray:
-    return pd.util.hash_array(np.asarray(names, dtype=object), categorize=False)
+@dataclass(frozen=True)
+class Reads:
+    """What a step read, beside the counts, the coordinates and the samples."""
 
-
-def digest(*arrays: np.ndarray) -> str:
-    """A fingerprint of numbers in their order. They are rounded, since logarithms differ between machines."""
-    found = hashlib.sha256()
-    for array in arrays:
-        found.update((np.round(array.astype(np.float64), 5) + 0.0).astype("<f8").tobytes())
-    return found.hexdigest()[:16]
+    library: np.ndarray | None
+    #: Columns of obs.
+    labels: Sequence[str | None] = ()
+    #: Columns of obs, or tables in obsm.
+    covariates: Sequence[str] = ()
+    graph: bool = False
+    #: The key of the screen whose covariates it took, and whether it took its spatial genes too.
+    screen: str | None = None
+    spatial_genes: bool = False
 
 
 class Sources:
@@ -129,9 +141,13 @@ class Sources:
         return self._margins[0]
 
     @cached_property
+    def _identity(self) -> np.ndarray:
+        return fingerprints.identities(self.adata)
+
+    @cached_property
     def _unit_keys(self) -> np.ndarray:
-        """A number of 20 bits for each unit, from its name. Sums of counts weighted by these are exact."""
-        return (_hashes(self.adata.obs_names) >> np.uint64(44)).astype(np.float64) + 1
+        """A number of 20 bits for each unit. Sums of counts weighted by these are exact."""
+        return (self._identity >> np.uint64(44)).astype(np.float64) + 1
 
     @cached_property
     def _margins(self) -> tuple[np.ndarray, np.ndarray]:
@@ -139,68 +155,165 @@ class Sources:
 
     @cached_property
     def _gene_keys(self) -> np.ndarray:
-        return _hashes(self.adata.var_names).view(np.int64)
+        return fingerprints.hashes(self.adata.var_names).view(np.int64)
 
     @cached_property
     def _are_counts(self) -> bool:
         return looks_like_counts(self.matrix)
 
     @cached_property
-    def _geometry(self) -> dict[str, Any]:
+    def geometry(self) -> dict[str, Any]:
+        """The stamp of a thing that does not depend on the counts."""
         found: dict[str, Any] = {"n_units": self.adata.n_obs, "units": float(self._unit_keys.sum())}
         if self.layout is not None:
             sample, sizes = self.layout.sample, np.bincount(self.layout.sample)
             squares = sum((axis - (np.bincount(sample, axis) / sizes)[sample]) ** 2 for axis in self.layout.xy.T)
             found["positions"] = float(self._unit_keys @ squares / max(np.sum(squares), 1e-300))
-            found["samples"] = digest(np.sort(np.bincount(sample, self._unit_keys)))
+            found["samples"] = fingerprints.digest(np.sort(np.bincount(sample, self._unit_keys)))
         return found
 
-    def _partition(self, name: str) -> str:
-        """Which units share a label in a column of obs."""
-        codes = pd.factorize(in_memory(self.adata.obs)[name], use_na_sentinel=False)[0]
-        return digest(np.sort(np.bincount(codes, self._unit_keys)))
+    def stamp(self, reads: Reads | None = None) -> dict[str, Any]:
+        """To be stored with a thing that was made from the counts, and from whatever else it ``reads``."""
+        found = self.geometry | {"genes": self._gene_keys, "counts": self._margins[1][0], "raw": self._are_counts}
+        if reads is None:
+            return found
+        labels = [name for name in (*reads.labels, self.places.library_key) if name is not None]
+        return found | {
+            "named": {name: self._labels(name) for name in labels},
+            "covariates": {name: self._covariate(name) for name in reads.covariates},
+            "library": "none" if reads.library is None else fingerprints.of_numbers(self._identity, reads.library),
+            "graph": self._graph() if reads.graph else None,
+            "screen": reads.screen and {"key": reads.screen} | self._screen(reads.screen, reads.spatial_genes),
+        }
 
-    def stamp(self, counts: bool = True, labels: Iterable[str] = ()) -> dict[str, Any]:
-        """To be stored with a derived thing. Pass ``counts=False`` for one that does not depend on them.
+    def _column(self, name: str) -> pd.Series | None:
+        obs = in_memory(self.adata.obs)
+        return obs.get(name, obs.get(keys.safe_key(name)))
 
-        ``labels`` are the columns of obs that it depends on.
-        """
-        if not counts:
-            return dict(self._geometry)
-        matrix = {"genes": self._gene_keys, "counts": self._margins[1][0], "raw": self._are_counts}
-        return self._geometry | matrix | {"labels": {name: self._partition(name) for name in labels} or None}
+    def _labels(self, name: str) -> str | None:
+        """``None`` for a column that is gone, which leaves a result as true as it was."""
+        values = self._column(name)
+        return None if values is None else fingerprints.of_labels(self._identity, values)
 
-    def judge(self, kind: str, stamp: dict[str, Any] | None, genes: Iterable[str] | None = None) -> Verdict:
-        """What to do with a thing of this ``kind``. If it is about some ``genes`` only, the others may change."""
-        changes = self._changes(stamp, genes) if stamp else {Change.UNRECORDED}
-        verified = changes <= {Change.GENES}
-        for needed, action in _RULES[kind]:
-            if needed <= changes:
-                reason = " and ".join(sorted(change.value for change in needed or {Change.COUNTS}))
-                return Verdict(action, reason, verified)
-        return Verdict(Action.USE, "", verified)
+    def _covariate(self, name: str) -> str | None:
+        """Of a table in obsm, or else of a column in obs."""
+        if name in self.adata.obsm:
+            return fingerprints.of_numbers(self._identity, entries.plain(self.adata.obsm[name]))
+        values = self._column(name)
+        if values is None or not is_numeric(values):
+            return self._labels(name)
+        return fingerprints.of_numbers(self._identity, values)
 
-    def _changes(self, stamp: dict[str, Any], genes: Iterable[str] | None) -> set[Change]:
-        changes, now = set(), self._geometry
-        if "genes" in stamp and not np.array_equal(np.sort(stamp["genes"]), np.sort(self._gene_keys)):
-            changes.add(Change.GENES)
+    def _partition(self, name: str) -> str | None:
+        """Format 2 recorded only which units share a label."""
+        if (values := self._column(name)) is None:
+            return None
+        codes = pd.factorize(values, use_na_sentinel=False)[0]
+        return fingerprints.digest(np.sort(np.bincount(codes, self._unit_keys)))
+
+    def _graph(self) -> str | None:
+        """One that is built here follows from its recipe and the coordinates."""
+        if has_users_graph(self.adata):
+            return fingerprints.of_graph(self._identity, load_csr(self.adata.obsp[keys.GRAPH]))
+        if self.layout is None:
+            return None
+        return "{kind}, {islands}, {n_neighbors}".format(**graph_recipe(self.adata, self.layout.shape))
+
+    def _screen(self, key: str, with_genes: bool) -> dict[str, str]:
+        """The covariates that a later step takes from the screen under ``key``, and the genes that it has tested."""
+        entry = entries.read_entry(self.adata, key)
+        design = (entry.get("settings") or entries.read_setup(self.adata)).get("design", {})
+        found = {"design": str([list(design.get("extra", [])), design.get("composition")])}
+        if with_genes and "pval" in entry.get("results", ()):
+            found["genes"] = f"{fingerprints.hashes(entry['results'].dropna(subset='pval').index).sum():016x}"
+        return found
+
+    def judge(self, use: str, stamp: dict[str, Any] | None) -> Verdict:
+        """What to do with a thing that has this stamp, for one of the uses in ``_RULES``."""
+        changes = self.changes(stamp)
+        verified, rules = changes.keys() <= {Change.GENES, Change.RENAMED}, _RULES[use]
+        action = next((action for needed, action in rules if needed <= changes.keys()), Action.USE)
+        named = {change for needed, each in rules if each is action and needed <= changes.keys() for change in needed}
+        if Change.RENAMED in named:
+            named.discard(Change.GENES)
+        reason = " and ".join(sorted(change.value + changes[change] for change in named))
+        return Verdict(action, reason or Change.COUNTS.value, verified)
+
+    def changes(self, stamp: dict[str, Any] | None) -> dict[Change, str]:
+        """What has changed since ``stamp`` was made, each with any words that say where."""
+        if not stamp or not {"n_units", "units"} <= stamp.keys():  # concatenation can leave half of a stamp
+            return {Change.UNRECORDED: ""}
+        found, now = dict.fromkeys(self._changes_of_genes(stamp), ""), self.geometry
         if (stamp["n_units"], stamp["units"]) != (now["n_units"], now["units"]):
-            # The other fingerprints are keyed by the units' names, so they cannot be compared.
-            return changes | {Change.NAMES if stamp["n_units"] == now["n_units"] else Change.UNITS}
-        if "samples" in stamp and "samples" in now:
-            if stamp["samples"] != now["samples"]:
-                changes.add(Change.SAMPLES)
-            elif not np.isclose(stamp["positions"], now["positions"], rtol=1e-7):
-                changes.add(Change.POSITIONS)
-        labels = {name: then for name, then in stamp.get("labels", {}).items() if name in self.adata.obs}
-        if any(self._partition(name) != then for name, then in labels.items()):
-            changes.add(Change.LABELS)
-        if "counts" in stamp and self._with_counts and self._counts_differ(stamp, genes):
-            changes.add(Change.TRANSFORMED if stamp["raw"] and not self._are_counts else Change.COUNTS)
-        return changes
+            # The other fingerprints are keyed by the units, so they cannot be compared.
+            renamed = stamp["n_units"] == now["n_units"] and keys.IDENTITY not in self.adata.obsm
+            return found | {Change.NAMES if renamed else Change.UNITS: ""}
 
-    def _counts_differ(self, stamp: dict[str, Any], genes: Iterable[str] | None) -> bool:
-        wanted = self._gene_keys if genes is None else _hashes(list(genes)).view(np.int64)
+        if {"samples", "positions"} <= stamp.keys() & now.keys():
+            if stamp["samples"] != now["samples"]:
+                found[Change.SAMPLES] = ""
+            elif not np.isclose(stamp["positions"], now["positions"], rtol=1e-7):
+                found[Change.POSITIONS] = ""
+        if "counts" in stamp and "genes" in stamp and self._with_counts and self._counts_differ(stamp):
+            found[Change.TRANSFORMED if stamp.get("raw") and not self._are_counts else Change.COUNTS] = ""
+        if "library" in stamp and self._library_differs(stamp["library"], can_sum=not found):
+            found[Change.LIBRARY] = ""
+        if "graph" in stamp and self._graph() not in (None, stamp["graph"]):
+            found[Change.GRAPH] = ""
+        if "key" in (screen := stamp.get("screen", {})):
+            today = self._screen(screen["key"], "genes" in screen)
+            if any(screen.get(name) != value for name, value in today.items()):
+                found[Change.SCREEN] = ""
+        for part, fingerprint, change in (
+            ("labels", self._partition, Change.LABELS),
+            ("named", self._labels, Change.LABELS),
+            ("covariates", self._covariate, Change.COVARIATES),
+        ):
+            if edited := [name for name, then in stamp.get(part, {}).items() if fingerprint(name) not in (None, then)]:
+                found[change] = f" ({', '.join(map(repr, edited))})"
+        return found
+
+    def _changes_of_genes(self, stamp: dict[str, Any]) -> list[Change]:
+        if "genes" not in stamp:
+            return []
+        gone, new = (not np.isin(a, b).all() for a, b in itertools.permutations([stamp["genes"], self._gene_keys]))
+        return [Change.GENES] * (gone or new) + [Change.RENAMED] * (gone and new)
+
+    def _counts_differ(self, stamp: dict[str, Any]) -> bool:
+        sums = self._margins[1][0]
         _, then, now = np.intersect1d(stamp["genes"], self._gene_keys, return_indices=True)
-        same = np.isclose(stamp["counts"][then], self._margins[1][0, now], rtol=2e-7, atol=0, equal_nan=True)
-        return not same[np.isin(self._gene_keys[now], wanted)].all()
+        if not len(now):  # all have been renamed, so each can only be looked for among the old ones
+            return not np.isin(sums.astype(np.float32), stamp["counts"].astype(np.float32)).all()
+        return not np.isclose(stamp["counts"][then], sums[now], rtol=2e-7, atol=0, equal_nan=True).all()
+
+    def _library_differs(self, then: str, can_sum: bool) -> bool:
+        """Without a column of the user's, a step takes the totals. They can be compared if nothing else has changed."""
+        stored = self._column(keys.LIBRARY_SIZE)
+        if stored is not None:
+            if is_numeric(stored) and fingerprints.of_numbers(self._identity, stored) == then:
+                return False
+            if not is_own_library(self.adata, stored):
+                return True
+        if then == "none":
+            return stored is not None
+        return can_sum and self._with_counts and fingerprints.of_numbers(self._identity, self.totals) != then
+
+    @property
+    def may_hold_counts(self) -> bool:
+        return not self._with_counts or self._are_counts
+
+    def holds_counts_of(self, stamp: dict[str, Any]) -> bool:
+        """Once units have been dropped, the counts cannot be compared, and it is enough that they are counts."""
+        return self._with_counts and self._are_counts and Change.COUNTS not in self.changes(stamp)
+
+    def follow(self, stamp: dict[str, Any], genes: Iterable[str]) -> list[str]:
+        """Today's names of some of the stamp's genes.
+
+        A renamed one is known by its counts, and a dropped one left out.
+        """
+        names, old = self.adata.var_names, pd.Series(stamp.get("counts", []), stamp.get("genes", []), dtype=float)
+        found = [gene for gene in genes if gene in names]
+        gone = fingerprints.hashes([gene for gene in genes if gene not in names]).view(np.int64)
+        if len(gone) and self._with_counts:
+            found += list(names[np.isin(self._margins[1][0], old.reindex(gone)) & ~np.isin(self._gene_keys, old.index)])
+        return found

@@ -12,8 +12,9 @@ from vrmle._core.linalg.columns import Columns
 from vrmle._core.stats.fdr import FDR_LEVEL, benjamini_hochberg
 from vrmle._data import keys
 from vrmle._data.keeping import entries
-from vrmle._data.keeping.derived import differences, set_aside
-from vrmle._data.keeping.provenance import Sources, digest
+from vrmle._data.keeping.fingerprints import digest
+from vrmle._data.keeping.provenance import Reads, Sources
+from vrmle._data.keeping.steps import SCREEN, set_aside
 from vrmle._data.keeping.update import Update
 
 
@@ -23,6 +24,7 @@ class Origin:
 
     choices: dict[str, Any]
     sources: Sources
+    reads: Reads
     design: Columns
     adjacency: sparse.csr_matrix
 
@@ -44,7 +46,7 @@ def record(update: Update, key: str, origin: Origin, table: pd.DataFrame, **part
         entry["per_sample"], table = _with_samples(entry.get("per_sample"), parts.pop("per_sample"), table)
     for name, part in parts.items():
         entry[name] = entry.get(name, {}) | part if isinstance(part, dict) else _merge(entry.get(name), part)
-    made = {"settings": origin.settings(), "stamp": origin.sources.stamp(), "digest_is_dense": None}
+    made = {"settings": origin.settings(), "stamp": origin.sources.stamp(origin.reads), "digest_is_dense": None}
     update.uns[key] = entry | made | {"results": table}
     _copy_to_var(bins, update, key, table)
 
@@ -55,23 +57,20 @@ def _entry_to_extend(
     """The stored entry if it was made as this result was. Otherwise it is set aside, and an empty one is returned."""
     bins = origin.sources.adata
     entry = entries.read_entry(bins, key)
-    if not entry:
-        return {}
     if "results" not in entry:
-        raise ValueError(f"uns[{key!r}] holds the results of another step. Pass another key_added.")
+        if any(isinstance(part, pd.DataFrame) for part in entry.values()) and "method" not in entry.get("settings", {}):
+            raise ValueError(f"uns[{key!r}] holds the results of another step. Pass another key_added.")
+        return {}
     old = entry["results"]
     again = old.index.intersection(table.index)
-    changed = differences(entry["settings"], origin.settings(entry.get("digest_is_dense", False)))
-    if not changed:
-        verdict = origin.sources.judge("earlier step", entry.get("stamp"), old.index)
-        # Entries of format 1 have no stamp, and only the genes that were run again can speak for them.
-        same = np.allclose(old.loc[again, "elbo"], table.loc[again, "elbo"], 1e-6, equal_nan=True)
-        if verdict.usable and same:
-            return entry
-        changed = ["expression values"]
+    reason = SCREEN.why_not(entry, origin.sources, origin.settings(entry.get("digest_is_dense", False)))
+    # Entries of format 1 have no stamp, and only the genes that were run again can speak for them.
+    if not reason and np.allclose(old.loc[again, "elbo"], table.loc[again, "elbo"], 1e-6, equal_nan=True):
+        return entry
     had_surfaces = _forget_surfaces(bins, update, key, old.index)
-    loses = len(again) < len(old) or ("pval" in old and "pval" not in table) or (had_surfaces and not adds_surfaces)
-    set_aside(update, key, entry, changed, loud=loses)
+    fewer = not set(origin.sources.follow(entry.get("stamp", {}), old.index)) <= set(table.index)
+    loses = fewer or ("pval" in old and "pval" not in table) or (had_surfaces and not adds_surfaces)
+    set_aside(update, key, entry, reason or "the expression values have changed", loud=loses)
     return {}
 
 

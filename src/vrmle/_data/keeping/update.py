@@ -3,11 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from vrmle._data import keys
 from vrmle._data.keeping.entries import plain, read_setup, storable
+from vrmle._data.keeping.fingerprints import identities, stored_identities
 from vrmle._data.keeping.migrations import FORMAT_VERSION
 
 
@@ -32,7 +34,10 @@ class Update:
             adata._init_as_actual(copied(adata))
         entries = self.uns | ({keys.SETUP: read_setup(adata) | self.setup} if self.setup else {})
         uns = {key: entry and storable(entry | {"format_version": FORMAT_VERSION}) for key, entry in entries.items()}
-        mappings = {"obsm": self.obsm, "obsp": self.obsp, "layers": self.layers, "uns": uns}
+        obsm = dict(self.obsm)
+        if entries and stored_identities(adata) is None:  # the stamps in the entries are keyed by these
+            obsm[keys.IDENTITY] = identities(adata).view(np.int64)[:, None]
+        mappings = {"obsm": obsm, "obsp": self.obsp, "layers": self.layers, "uns": uns}
         tables = {"obs": self.obs, "var": self.var}
         old_tables = {name: getattr(adata, name) for name in tables}
         old = {name: {key: getattr(adata, name).get(key) for key in new} for name, new in mappings.items()}

@@ -182,7 +182,7 @@ def check_bins_are_unmixed(bins: AnnData, library_key: str | None) -> None:
     if library_key is None or keys.composition_key(library_key) not in bins.obsm:
         return
     shares = in_memory(bins.obsm[keys.composition_key(library_key)]).to_numpy(np.float64)
-    mixed = float(np.mean(shares.max(axis=1) < 1 - 1e-6))
+    mixed = float(np.mean((shares.max(axis=1, initial=0) < 1 - 1e-6) & shares.any(axis=1)))
     if mixed > 0.15:  # more than a border
         raise ValueError(
             f"{mixed:.0%} of the bins hold cells of several samples of obs[{library_key!r}], which cannot be told "
