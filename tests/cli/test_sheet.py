@@ -39,7 +39,7 @@ def test_a_sheet_as_people_save_it(sheet, form):
         [sheet.parent / "runs" / "a", "007", "Zoë", "NA"],
         [sheet.parent / "runs" / "b", "s 2", "m2", "treated"],
     ]
-    assert read_sheet(sheet).to_numpy().tolist() == expected
+    assert read_sheet(sheet)[["path", "sample", "subject", "condition"]].to_numpy().tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_a_sheet_as_people_save_it(sheet, form):
         (",m2", ",", "Line 3 .*has no subject"),
         ("NA", "Treated", "spells a condition in several ways"),
         ("m2", "m,2", "Line 3 .*more fields"),
-        ("path", "where", "no header with a column 'path'"),
+        ("path", "where", "no column path"),
         ("", "", "has one subject"),
     ],
 )

@@ -214,7 +214,7 @@ def test_explorer_brings_programs_up_to_date_and_refuses_repeated_ids(tmp_path):
     vr.tl.programs(bins)
     bins.var_names = bins.var_names.str.upper()
     del bins.obsm["vrmle_programs"]
-    with pytest.raises(KeyError, match="tl.programs again"):
+    with pytest.raises(KeyError, match="programs again"):
         vr.pl.programs(bins)
     assert "PROGRAMA1" in set(pd.read_csv(vr.export.xenium_explorer(bins, cells, tmp_path)[1])["gene"])
     cells.obs["cell_id"] = np.arange(cells.n_obs) // 2

@@ -1,5 +1,6 @@
 """Every platform, on genuine files where there are any."""
 
+import json
 import shutil
 import warnings
 
@@ -7,8 +8,9 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import zarr
-from builders import cell_table, log_normalised, write_run
+from builders import cell_table, log_normalised, patchy, write_run
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.spatial import cKDTree
@@ -148,3 +150,115 @@ def test_the_command_takes_other_platforms(shared, tmp_path, capsys, name):
     assert main(["screen", str(shared / "data" / name), "-o", str(tmp_path), "--top", "0"]) == 0
     assert ("Warning" in capsys.readouterr().out) == (name == "merscope_tiny")  # it lacks half of its panel
     assert (ad.read_h5ad(tmp_path / "bins.h5ad").n_obs == 2695) == (name == "visium_mouse")
+
+
+SAVED = {
+    "comma and space": lambda table: table.to_csv(index=False).replace(",", ", ").encode(),
+    "decimal commas": lambda table: table.to_csv(index=False, sep=";", decimal=",").encode("utf-8-sig"),
+    "utf-16 with tabs": lambda table: table.to_csv(index=False, sep="\t").encode("utf-16"),
+    "title": lambda table: ("Région 1, slide 2\n\n" + table.to_csv(index=False)).encode("cp1252"),
+    "blank rows": lambda table: (
+        table.to_csv(index=False).replace("\n", "\r\n" + "," * (table.shape[1] - 1) + "\r\n").encode()
+    ),
+    "row numbers": lambda table: table.to_csv().encode(),
+    "row numbers without a header": lambda table: table.set_axis(table.index + 1).to_csv(index_label=False).encode(),
+    "letter case": lambda table: (
+        table.rename(columns=lambda name: name if name[0] == "g" else name.upper()).to_csv(index=False).encode()
+    ),
+}
+
+
+def write_tables(folder, cells, platform, saved=lambda table: table.to_csv(index=False).encode(), name="{}"):
+    """``cells`` as a run's files, in µm."""
+    (x, y), number, counts = (
+        cells.obsm["spatial"].T,
+        np.arange(cells.n_obs),
+        cells.to_df().astype(int).reset_index(drop=True),
+    )
+    if platform == "MERSCOPE":
+        ids = pd.DataFrame({"EntityID": 112824700230101249 + number})
+        tables = {
+            "cell_by_gene": ids.set_axis(["cell"], axis=1).join(counts),
+            "cell_metadata": ids.assign(center_x=x, center_y=y),
+        }
+    elif platform == "CosMx":
+        ids = pd.DataFrame({"fov": 1 + number % 2, "cell_ID": 1 + number // 2})
+        places = ids.assign(CenterX_global_px=x / 0.12028, CenterY_global_px=y / 0.12028)
+        tables = {"exprMat_file": ids.join(counts), "metadata_file": places}
+    else:
+        ids = write_run(folder / ".run", cells, ids=list(cells.obs_names))["cell_id"]
+        (folder / ".run" / "cell_feature_matrix.h5").rename(folder / f"{name.format('filtered_feature_bc_matrix')}.h5")
+        on_array = pd.DataFrame(
+            {"barcode": ids, "in_tissue": 1, "array_row": number // 6, "array_col": 2 * (number % 6) + number // 6 % 2}
+        )
+        tables = {"tissue_positions": on_array.assign(pxl_row_in_fullres=2 * y, pxl_col_in_fullres=2 * x)}
+    for stem, table in tables.items():
+        (folder / f"{name.format(stem)}.csv").write_bytes(saved(table))
+
+
+def on_array(seed=0):
+    row, column = np.divmod(np.arange(36), 6)
+    cells = patchy(xy=np.column_stack([100 * column + 50 * (row % 2), 50 * np.sqrt(3) * row]), n_genes=6, seed=seed)
+    cells.obs_names = [f"S{number}-1" for number in range(36)]
+    return cells
+
+
+def assert_same(found, cells):
+    assert list(found.var_names) == list(cells.var_names) and (found.X != cells.X).nnz == 0
+    assert_allclose(found.obsm["spatial"], cells.obsm["spatial"], atol=1e-6)
+
+
+@pytest.mark.parametrize("platform", ["MERSCOPE", "CosMx", "Visium"])
+@pytest.mark.parametrize("form", SAVED)
+def test_every_table_as_people_save_it(tmp_path, platform, form):
+    write_tables(tmp_path, on_array(), platform, SAVED[form])
+    assert_same(vr.io.read(tmp_path), on_array())
+
+
+@pytest.mark.parametrize(
+    ("platform", "name"),
+    [("MERSCOPE", "GSM{}_{{}}"), ("MERSCOPE", "{{}}_GSM{}"), ("CosMx", "GSM{}_{{}}"), ("Visium", "GSM{}_{{}}")],
+)
+def test_every_platform_picks_a_sample_by_its_prefix(tmp_path, platform, name):
+    (tmp_path / "my_cells.csv").write_text("cell,note\n1,dividing\n")
+    write_tables(tmp_path, on_array(1), platform, name=name.format(1))
+    assert_same(vr.io.read(tmp_path), on_array(1))
+    write_tables(tmp_path, on_array(2), platform, name=name.format(2))
+    assert_same(vr.io.read(tmp_path, prefix="GSM2"), on_array(2))
+    with pytest.raises(ValueError, match="several samples"):
+        vr.io.read(tmp_path)
+
+
+@pytest.mark.parametrize("platform", ["MERSCOPE", "CosMx"])
+def test_a_table_of_counts_that_was_cut_short(tmp_path, platform):
+    write_tables(tmp_path, on_array(), platform)
+    (path,) = (*tmp_path.glob("cell_by*"), *tmp_path.glob("exprMat*"))
+    lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(lines[:20]))
+    with pytest.warns(UserWarning, match=r"17 of the 36 cells.*cut short"):
+        vr.io.read(tmp_path)
+    path.write_text("".join(lines[:20])[:-8])
+    with pytest.raises(ValueError, match="cut short"):
+        vr.io.read(tmp_path)
+
+
+def test_aggregated_capture_areas_are_samples(tmp_path):
+    second = on_array(2)
+    second.obs_names, second.obsm["spatial"] = second.obs_names.str.replace("-1", "-2"), 3 * second.obsm["spatial"]
+    write_tables(tmp_path, ad.concat([on_array(1), second]), "Visium")
+    (tmp_path / "aggregation.csv").write_text("library_id,molecule_h5\nA,a.h5\nB,b.h5\n")
+    spots = vr.io.read(tmp_path)
+    assert_same(spots[spots.obs["sample"] == "B"], on_array(2))
+
+
+def test_segmented_cells_lie_at_the_centres_of_their_outlines(tmp_path):
+    cells = on_array()
+    write_run(tmp_path, cells, ids=[f"cellid_{number:09}-1" for number in range(36)])
+    (tmp_path / "cell_feature_matrix.h5").rename(tmp_path / "filtered_feature_cell_matrix.h5")
+    features = [
+        {"geometry": shapely.Point(4 * centre).buffer(9).__geo_interface__, "properties": {"cell_id": number}}
+        for number, centre in enumerate(cells.obsm["spatial"])
+    ]
+    (tmp_path / "cell_segmentations.geojson").write_text(json.dumps({"features": features[::-1]}))
+    (tmp_path / "scalefactors_json.json").write_text('{"microns_per_pixel": 0.25}')
+    assert_same(vr.io.read(tmp_path), cells)

@@ -18,6 +18,8 @@ DISPERSION = "vrmle_dispersion"
 #: The unit of the coordinates, as text in uns. Users may set it themselves.
 UNIT = "spatial_unit"
 GRID_COLUMNS = ("grid_col", "grid_row")
+#: Where a spot or a square lies on Visium's array.
+ARRAY_COLUMNS = ("array_col", "array_row")
 COMPONENTS = ("observed", "fixed", "random", "random_sd", "fitted")
 SMOOTH_PARTS = {"mean": "smooth", "low": "smooth_low", "high": "smooth_high"}
 VAR_COLUMNS = ("spatial_cv", "sigma2_e", "sigma2_u", "spatial_fraction", "status", "score", "pval", "pval_adj", "rank")

@@ -1,43 +1,44 @@
 """A sample sheet, as people and spreadsheets save it."""
 
-import csv
-import io
 import re
 import unicodedata
 from pathlib import Path
 
 import pandas as pd
 
-from vrmle.io._cell_table import decode
+from vrmle._core.log import logger, warn
+from vrmle.io._files import read_file
+from vrmle.io._text import Header, Text, clean, is_row_name
 
-#: Each column, and the other headers that it is known by.
+#: Each column, and the headers that it is known by.
 _HEADERS = {
     "path": "path|folder|directory|dir|file|input|run",
     "sample": "sample|section|library",
     "subject": "subject|patient|donor|animal|mouse|individual",
     "condition": "condition|group|treatment",
 }
-_BLANK = " \t\xa0\u200b\ufeff"
+_HEADER = Header(
+    {name: "|".join(f"{word}_?(?:id)?(?:name)?" for word in words.split("|")) for name, words in _HEADERS.items()},
+    ["path"],
+    f"A sample sheet has the columns {', '.join(_HEADERS)}",
+)
 
 
 def read_sheet(path: Path) -> pd.DataFrame:
-    """``path`` and ``sample`` of each run, and its ``subject`` and ``condition`` if the sheet has them."""
+    """``path`` and ``sample`` of each run, and its ``subject``, ``condition`` and any further columns.
+
+    A known column that has another header in the sheet is there under both names.
+    """
     if not path.is_file():
-        raise FileNotFoundError(f"{path} does not exist. Pass a sample sheet with the columns {', '.join(_HEADERS)}.")
-    raw = path.read_bytes()
-    if raw[:2] == b"PK" or raw[:4] == b"\xd0\xcf\x11\xe0":
-        raise ValueError(f"{path} is a spreadsheet workbook. Save it as CSV.")
-    places, rows = _rows_below_header(path, re.sub(r"\r+\n?", "\n", decode(raw)).rstrip("\x1a\0"))
-    table = pd.DataFrame(
-        [[row[place] if place < len(row) else "" for place in places.values()] for row in rows.values()],
-        list(rows),
-        list(places),
-    )
+        raise FileNotFoundError(f"{path} does not exist. {_HEADER.remedy}.")
+    table = _without_comments(path, read_file(_read, path))
     if table.empty:
         raise ValueError(f"{path} lists no runs. Add a line for each below its header.")
-    for name, values in table.items():
-        if (values == "").any():
-            raise ValueError(f"Line {values.eq('').idxmax()} of {path} has no {name}. Fill it in, or remove the line.")
+    for name in table.columns.intersection(list(_HEADERS)):
+        if table[name].hasnans:
+            raise ValueError(
+                f"Line {table[name].isna().idxmax()} of {path} has no {name}. Fill it in, or remove the line."
+            )
     table["path"] = [_locate(path, line, text) for line, text in table["path"].items()]
     if "sample" not in table:
         table["sample"] = [
@@ -47,45 +48,27 @@ def read_sheet(path: Path) -> pd.DataFrame:
     return table
 
 
-def _clean(text: str) -> str:
-    return unicodedata.normalize("NFC", text.strip(_BLANK).removeprefix("'").strip(_BLANK))
+def _read(path: Path) -> pd.DataFrame:
+    text = Text.of(path, _HEADER)
+    table = pd.concat(text.chunks(text=text.names)).map(lambda field: unicodedata.normalize("NFC", field), "ignore")
+    as_written = {
+        clean(header): table[name] for header, name in zip(text.header, text.names, strict=True) if name != "path"
+    }
+    table = table.assign(**{header: values for header, values in as_written.items() if header and header not in table})
+    return table.drop(columns=[name for name in table if is_row_name(name)])
 
 
-def _rows_below_header(path: Path, text: str) -> tuple[dict[str, int], dict[int, list[str]]]:
-    """Each known column's place, and the rows by their line. The header may stand below a title, with any separator."""
-    best: tuple[dict[str, int], dict[int, list[str]]] = {}, {}
-    for separator in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        lines = [(reader.line_num, [_clean(field) for field in row]) for row in reader]
-        rows = {line: row for line, row in lines if any(row)}
-        line, places = max(
-            ((line, _places(row)) for line, row in list(rows.items())[:30]),
-            key=lambda each: len(each[1]),
-            default=(0, {}),
-        )
-        if "path" in places and len(places) > len(best[0]):
-            below = {number: row for number, row in rows.items() if number > line and row != rows[line]}
-            best = places, {number: row for number, row in below.items() if not row[0].startswith("#")}
-            width = max(place for place, name in enumerate(rows[line]) if name) + 1
-    if not best[0]:
-        raise ValueError(
-            f"{path} has no header with a column 'path'. A sample sheet has the columns {', '.join(_HEADERS)}."
-        )
-    for number, row in best[1].items():
-        if any(row[width:]):
-            raise ValueError(
-                f"Line {number} of {path} has more fields than the header. Put names with commas in quotes."
-            )
-    return best
-
-
-def _places(header: list[str]) -> dict[str, int]:
-    names, found = [re.sub(r"[\s_.-]*(id|name)$", "", name.lower().lstrip("# ")) for name in header], {}
-    for column, spellings in _HEADERS.items():
-        matches = [names.index(spelling) for spelling in spellings.split("|") if spelling in names]
-        if matches:
-            found[column] = matches[0]
-    return found
+def _without_comments(path: Path, table: pd.DataFrame) -> pd.DataFrame:
+    """A line that starts with # is a comment. But one that names a run may be a sample such as #1, so both are told."""
+    marked = table.iloc[:, 0].fillna("").str.startswith("#")
+    with_run = marked & table["path"].notna() & (table.columns[0] != "path")
+    for line, label in table.iloc[:, 0][with_run].items():
+        marked[line] = not re.match(r"#\s*\d", label)
+        if marked[line]:
+            warn(f"Line {line} of {path}, {label!r}, starts with # and is skipped. To use it, remove the #.")
+        else:
+            logger.info(f"Taking {label!r} on line {line} of {path} for a name, and not for a comment.")
+    return table[~marked].copy()
 
 
 def _locate(sheet: Path, line: int, text: str) -> Path:

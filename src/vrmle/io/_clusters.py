@@ -1,6 +1,5 @@
 """The clusters that 10x's pipelines leave in a run's analysis folder."""
 
-import io
 import tarfile
 import zlib
 from collections.abc import Iterator
@@ -9,14 +8,16 @@ from pathlib import Path
 import pandas as pd
 
 from vrmle._core.log import warn
+from vrmle.io._text import Header, read_table
 
 
-def read_clusters(folder: Path, obs: pd.DataFrame) -> dict[str, pd.Categorical]:
+def read_clusters(folder: Path | None, obs: pd.DataFrame) -> dict[str, pd.Categorical]:
     """New columns for ``obs``, such as ``graphclust`` and ``kmeans_5_clusters``. Empty cells have no cluster."""
     found = {}
+    header = Header({"barcode": "barcode|cell_id", "cluster": "cluster"}, ["barcode", "cluster"])
     try:
-        for name, content in _tables(folder):
-            table = pd.read_csv(io.BytesIO(content), dtype=str, index_col=0).iloc[:, 0]
+        for name, content in _tables(folder) if folder else ():
+            table = read_table(content, header, text=header.needed).set_index("barcode")["cluster"]
             name, labels = name.removeprefix("gene_expression_"), table.reindex(obs.index)
             if name not in obs and labels.notna().any():
                 order = sorted(labels.dropna().unique(), key=lambda label: (len(label), label))
@@ -27,11 +28,11 @@ def read_clusters(folder: Path, obs: pd.DataFrame) -> dict[str, pd.Categorical]:
 
 
 def _tables(folder: Path) -> Iterator[tuple[str, bytes]]:
-    if (folder / "analysis").is_dir():
-        for path in sorted(folder.glob("analysis/clustering/*/clusters.csv")):
+    if folder.is_dir():
+        for path in sorted(folder.glob("clustering/*/clusters.csv")):
             yield path.parent.name, path.read_bytes()
-    elif (folder / "analysis.tar.gz").is_file():
-        with tarfile.open(folder / "analysis.tar.gz") as archive:
+    else:
+        with tarfile.open(folder) as archive:
             for member in archive:
                 if Path(member.name).match("clustering/*/clusters.csv") and (stream := archive.extractfile(member)):
                     yield Path(member.name).parent.name, stream.read()

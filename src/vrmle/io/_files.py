@@ -1,44 +1,19 @@
-"""Find the files of a run by what is there, never by version."""
+"""The one finder of a run's files. It goes by what is there, never by version."""
 
 import os
+import re
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
 from vrmle._core.options import option
-
-#: In order of preference. The empty ending is a MEX folder.
-MATRIX_NAMES = tuple(f"cell_feature_matrix{ending}" for ending in (".h5", "", ".tar.gz", ".h5.gz", ".zarr.zip"))
-CELL_NAMES = ("cells.parquet", "cells.parquet.gz", "cells.csv.gz", "cells.csv")
-#: A MEX triplet that lies loose in the folder, as GEO stores it.
-LOOSE_MATRIX_NAMES = ("matrix.mtx.gz", "matrix.mtx")
-
+from vrmle.io._text import TableError
 
 T = TypeVar("T")
-
-
-class TableError(ValueError):
-    """A file can be opened, but not understood without guessing."""
-
-
-@dataclass(frozen=True)
-class RunFiles:
-    matrix: Path
-    cells: Path
-
-
-def _by_prefix(folder: Path, names: tuple[str, ...]) -> dict[str, Path]:
-    found: dict[str, Path] = {}
-    for name in names:
-        for entry in visible(folder):
-            if entry.name.lower().endswith(name):
-                prefix = entry.name[: -len(name)]
-                found.setdefault(prefix.removesuffix("cell_feature_matrix_") if "mtx" in name else prefix, entry)
-    return found
 
 
 def visible(folder: Path) -> list[Path]:
@@ -46,27 +21,95 @@ def visible(folder: Path) -> list[Path]:
     return sorted(entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$", "__MACOSX")))
 
 
-def ending_in(folder: Path, *endings: str) -> list[Path]:
-    """The entries whose names end in one of ``endings``, gzipped or not, in that order of preference."""
-    found = visible(folder)
-    return [entry for end in endings for entry in found if entry.name.lower().removesuffix(".gz").endswith(end.lower())]
+@dataclass(frozen=True)
+class Platform:
+    """The files of one kind of run. A sample's files share whatever stands before or after their usual names."""
+
+    name: str
+    #: Each part's usual names, the preferred first. They may be gzipped. The first part tells what samples there are.
+    needed: Mapping[str, tuple[str, ...]]
+    optional: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def _by_sample(self, folder: Path, names: tuple[str, ...]) -> dict[tuple[str, str], Path]:
+        """The files of one part, by their prefix and suffix."""
+        entries = visible(folder) + (visible(folder / "spatial") if (folder / "spatial").is_dir() else [])
+        found: dict[tuple[str, str], Path] = {}
+        for name in names:
+            stem, dot, ending = name.partition(".")
+            suffix = r"([_ -][^.]*)?" if ending.startswith(("csv", "parquet")) else "()"
+            # A loose matrix.mtx may have the name of its folder in front, as GEO stores it.
+            pattern = (
+                rf"(.*?)(?:(?:cell|filtered|raw)_feature_\w*matrix_)?{stem}{suffix}{re.escape(dot + ending)}(?:\.gz)?"
+            )
+            for entry in entries:
+                if (match := re.fullmatch(pattern, entry.name, re.I)) and entry not in found.values():
+                    found.setdefault((match[1], match[2] or ""), entry)
+        return found
+
+    def has_counts(self, folder: Path) -> bool:
+        """A bare matrix.mtx could be of any platform, so it counts only beside this one's other files."""
+        first, *others = self.needed.values()
+        if self._by_sample(folder, tuple(name for name in first if name != "matrix.mtx")):
+            return True
+        return all(self._by_sample(folder, names) for names in (first, *others))
+
+    def has_a_part(self, folder: Path) -> bool:
+        return any(self._by_sample(folder, names) for names in list(self.needed.values())[1:])
+
+    def find(self, folder: Path, prefix: str | None = None) -> dict[str, Path]:
+        """The files of the one sample in ``folder``, or of the one that ``prefix`` names."""
+        parts = {part: self._by_sample(folder, names) for part, names in {**self.needed, **self.optional}.items()}
+        samples = sorted(next((parts[part] for part in self.needed if parts[part]), {}))
+        samples = [each for each in samples if not each[1] or (each[0], "") not in samples]  # copies, such as "_old"
+        sample, found = self._choose(folder, samples, prefix), {}
+        for part, files in parts.items():
+            alike = [path for each, path in files.items() if _bare(*each) == _bare(*sample)]
+            if len(samples) == 1 and not alike:  # a lone sample's files need not be named alike
+                alike = [files["", ""]] if ("", "") in files else list(files.values())
+            if len(alike) == 1 or sample in files:
+                found[part] = files.get(sample) or alike[0]
+            elif part in self.needed:
+                usual = [sample[0] * (len(samples) > 1) + name for name in self.needed[part][:4]]
+                raise FileNotFoundError(
+                    f"The {part} is missing: {folder} looks like {self.name} output, but has no {' or '.join(usual)}, "
+                    "gzipped or not. Copy it there from the run."
+                )
+        return found
+
+    def _choose(self, folder: Path, samples: list[tuple[str, str]], prefix: str | None) -> tuple[str, str]:
+        labels = [before + after for before, after in samples]
+        if prefix is None:
+            if len(samples) > 1:
+                raise ValueError(f"{folder} holds several samples. Pass {option('prefix')} with one of {labels}.")
+            return samples[0] if samples else ("", "")
+        matching = [each for each in samples if _bare(prefix) in (_bare(*each), _bare(each[0]), _bare(each[1]))]
+        if len(matching) != 1:
+            raise FileNotFoundError(
+                f"No one {self.name} sample in {folder} starts with {prefix!r}. The prefixes are {labels}."
+            )
+        return matching[0]
 
 
-def is_xenium(folder: Path) -> bool:
-    return bool(ending_in(folder, *MATRIX_NAMES, *CELL_NAMES, "experiment.xenium"))
+def _bare(*affixes: str) -> str:
+    return "".join(affixes).strip("_-. ").lower()
 
 
-def run_inside(folder: Path, is_run: Callable[[Path], Any], depth: int = 2) -> Path | None:
-    """The one run in the folders below ``folder``, if there is any."""
+def matrix_names(stem: str) -> tuple[str, ...]:
+    """The forms of a matrix of 10x's. The one without an ending is a MEX folder."""
+    return tuple(stem + ending for ending in (".h5", "", ".tar.gz", ".tar", ".zarr.zip"))
+
+
+def run_at(folder: Path, is_run: Callable[[Path], Any], depth: int = 2) -> Path | None:
+    """``folder`` if it is a run, or else the one run in the folders below it, if there is any."""
     level = [folder]
-    for _ in range(depth):
-        level = [entry for parent in level for entry in visible(parent) if entry.is_dir() and os.access(entry, os.R_OK)]
+    for _ in range(depth + 1):
         runs = [entry for entry in level if is_run(entry)]
         if len(runs) > 1:
             names = [run.relative_to(folder).as_posix() for run in runs]
             raise ValueError(f"{folder} holds {len(runs)} runs: {names[:8]}. Pass the folder of one of them.")
         if runs:
             return runs[0]
+        level = [entry for parent in level for entry in visible(parent) if entry.is_dir() and os.access(entry, os.R_OK)]
     return None
 
 
@@ -82,30 +125,3 @@ def read_file(reader: Callable[[Path], T], path: Path) -> T:
         raise ValueError(
             f"Cannot read {path}, which is truncated or damaged ({error}). Copy or download it again."
         ) from error
-
-
-def find_run(folder: Path, prefix: str | None) -> RunFiles:
-    if not folder.exists():
-        raise FileNotFoundError(f"{folder} does not exist. Pass the folder that holds the Xenium output.")
-    if not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file. Pass the folder that holds the Xenium output, unzipped.")
-    matrices, tables = _by_prefix(folder, MATRIX_NAMES + LOOSE_MATRIX_NAMES), _by_prefix(folder, CELL_NAMES)
-    prefixes = sorted(matrices or tables)
-    if not prefixes and (inner := run_inside(folder, is_xenium)):
-        return find_run(inner, prefix)
-    if prefix is not None:
-        matching = [found for found in prefixes if found.rstrip("_-.") == prefix.rstrip("_-.")]
-        if not matching:
-            raise FileNotFoundError(f"No Xenium files in {folder} start with {prefix!r}. The prefixes are {prefixes}.")
-        prefix = matching[0]
-    elif len(prefixes) > 1:
-        raise ValueError(f"{folder} holds several samples. Pass {option('prefix')} with one of {prefixes}.")
-    else:
-        prefix = prefixes[0] if prefixes else ""
-    for found, what, names in ((matrices, "count matrix", MATRIX_NAMES[:3]), (tables, "cell table", CELL_NAMES)):
-        if prefix not in found:
-            raise FileNotFoundError(
-                f"The {what} is missing from {folder}. Copy one of {', '.join(prefix + name for name in names)} "
-                "there from the Xenium output."
-            )
-    return RunFiles(matrices[prefix], tables[prefix])

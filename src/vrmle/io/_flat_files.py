@@ -3,130 +3,123 @@
 squidpy's readers are not used: they hold the dense table whole, and its CosMx reader wants images and labels.
 """
 
-import gzip
+import itertools
+import re
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from vrmle._core.log import logger
+from vrmle._core.log import logger, warn
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.reading.units import MICRONS
-from vrmle.io._files import TableError, ending_in, read_file
+from vrmle.io._files import Platform, read_file
+from vrmle.io._text import Header, TableError, Text, as_annotations, as_ids, is_row_name, read_table
 
 #: The side of a CosMx pixel in µm, on current instruments.
 COSMX_PIXEL = 0.12028
-_ENTRIES = 20_000_000  # read at a time
+MERSCOPE = Platform("MERSCOPE", {"table of counts": ("cell_by_gene.csv",), "table of cells": ("cell_metadata.csv",)})
+COSMX = Platform("CosMx", {"table of counts": ("exprMat_file.csv",), "table of cells": ("metadata_file.csv",)})
+
+#: From a table's header, the columns that identify a cell, and those that only repeat that.
+_Identify = Callable[[list[str]], tuple[list[str], list[str]]]
 
 
-def is_merscope(folder: Path) -> bool:
-    return bool(ending_in(folder, "cell_by_gene.csv", "cell_metadata.csv"))
+def read_merscope(folder: Path, prefix: str | None) -> AnnData:
+    def last_of_the_ids(names: list[str]) -> tuple[list[str], list[str]]:
+        """The ids stand first, often with no header, unless saving the table has put row numbers before them."""
+        leading = list(
+            itertools.takewhile(lambda name: is_row_name(name) or re.fullmatch(r"X(\.\d)?|V1|index", name), names)
+        )
+        if "EntityID" in names:
+            return ["EntityID"], leading
+        return (leading or names[:1])[-1:], leading[:-1]
+
+    ids, centre = {"EntityID": "entity_?id|cell|cell_id"}, ["center_x", "center_y"]
+    cells = Header(ids | {name: name for name in (*centre, "transcript_count")}, centre, "Restore MERSCOPE's header")
+    counts, obs, genes = _read_pair(MERSCOPE.find(folder, prefix), Header(ids), cells, last_of_the_ids)
+    return _cells(counts, obs, genes, centre, 1)
 
 
-def is_cosmx(folder: Path) -> bool:
-    return bool(ending_in(folder, "exprMat_file.csv", "metadata_file.csv"))
+def read_cosmx(folder: Path, prefix: str | None) -> AnnData:
+    def number_and_field(names: list[str]) -> tuple[list[str], list[str]]:
+        return ["cell_ID", "fov"], [name for name in names if name in ("cell", "cell_id", "X") or is_row_name(name)]
 
-
-def read_merscope(folder: Path) -> AnnData:
-    def first_column(table: pd.DataFrame) -> pd.Series:
-        return table.pop(table.columns[0])
-
-    counts, obs, genes = _read_pair(folder, "MERSCOPE", "cell_by_gene.csv", "cell_metadata.csv", first_column)
-    return _cells(counts, obs, genes, _coordinates(obs, ["center_x", "center_y"], "MERSCOPE"))
-
-
-def read_cosmx(folder: Path) -> AnnData:
-    def field_and_number(table: pd.DataFrame) -> pd.Series:
-        if missing := [name for name in ("fov", "cell_ID") if name not in table]:
-            raise TableError(f"it has no column {' or '.join(missing)}. Restore CosMx's header")
-        table.drop(index=table.index[table["cell_ID"] == 0], inplace=True)  # transcripts outside any cell
-        ids = table.pop("cell_ID").astype(str) + "_" + table.pop("fov").astype(str)
-        table.drop(columns=["cell", "cell_id"], errors="ignore", inplace=True)
-        return ids
-
-    counts, obs, genes = _read_pair(folder, "CosMx", "exprMat_file.csv", "metadata_file.csv", field_and_number)
+    centres = {unit: [f"Center{axis}_global_{unit}" for axis in "XY"] for unit in ("px", "mm")}
+    ids = Header({"fov": "fov", "cell_ID": "cell_id"}, ("fov", "cell_ID"), "Restore CosMx's header")
+    cells = replace(ids, known={**ids.known} | {name: name.lower() for names in centres.values() for name in names})
+    counts, obs, genes = _read_pair(COSMX.find(folder, prefix), ids, cells, number_and_field)
     obs["fov"] = pd.Categorical(obs.index.str.rpartition("_").get_level_values(2))
-    if "CenterX_global_px" not in obs and "CenterX_global_mm" in obs:
-        return _cells(counts, obs, genes, 1000 * _coordinates(obs, ["CenterX_global_mm", "CenterY_global_mm"], "CosMx"))
+    if centres["px"][0] not in obs and centres["mm"][0] in obs:
+        return _cells(counts, obs, genes, centres["mm"], 1000)
     logger.info(f"Taking a CosMx pixel as {COSMX_PIXEL} µm. Prototype instruments had 0.168 or 0.18.")
-    xy = COSMX_PIXEL * _coordinates(obs, ["CenterX_global_px", "CenterY_global_px"], "CosMx")
-    return _cells(counts, obs, genes, xy)
-
-
-#: Takes the columns that identify a cell out of a table, and returns the ids.
-_Identify = Callable[[pd.DataFrame], pd.Series]
+    return _cells(counts, obs, genes, centres["px"], COSMX_PIXEL)
 
 
 def _read_pair(
-    folder: Path, platform: str, counts_name: str, cells_name: str, identify: _Identify
+    files: dict[str, Path], of_counts: Header, of_cells: Header, identify: _Identify
 ) -> tuple[sparse.csr_matrix, pd.DataFrame, pd.Index]:
-    paths = []
-    for name in (counts_name, cells_name):
-        found = ending_in(folder, name)
-        if not found:
-            raise FileNotFoundError(f"{folder} looks like {platform} output, but has no {name}. Copy it from the run.")
-        if len({path.name.removesuffix(".gz") for path in found}) > 1:
-            raise ValueError(f"{folder} holds several files {[path.name for path in found]}. Keep one sample a folder.")
-        paths.append(found[0])
-    counts, ids, genes = read_file(partial(_read_counts, identify=identify), paths[0])
-    obs = read_file(partial(_read_cells, identify=identify), paths[1])
+    counts_file, cells_file = files["table of counts"], files["table of cells"]
+    counts, ids, genes = read_file(lambda path: _read_counts(path, of_counts, identify), counts_file)
+    obs = read_file(lambda path: _read_cells(path, of_cells, identify), cells_file)
     if not (ids.is_unique and obs.index.is_unique):
-        raise ValueError(f"Cell ids are repeated in {paths[0].name} or {paths[1].name}. Keep one row a cell.")
+        raise ValueError(f"Cell ids are repeated in {counts_file.name} or {cells_file.name}. Keep one row a cell.")
     rows = obs.index.get_indexer(ids)
     if (rows < 0).any():
         raise ValueError(
-            f"{(rows < 0).sum():,} of the {len(ids):,} cells in {paths[0].name}, such as {ids[rows < 0][0]!r}, are not "
-            f"in {paths[1].name}. Use both files, whole, from the same run."
+            f"{(rows < 0).sum():,} of the {len(ids):,} cells in {counts_file.name}, such as {ids[rows < 0][0]!r}, are "
+            f"not in {cells_file.name}. Use both files, whole, from the same run."
+        )
+    if lost := len(obs) - len(ids):
+        # An export may leave out the odd cell without transcripts, but not those at the end of the table alone.
+        tell = warn if lost > len(obs) / 50 or rows.max() == len(ids) - 1 else logger.info
+        tell(
+            f"{lost:,} of the {len(obs):,} cells in {cells_file.name} have no row in {counts_file.name}, and are left "
+            "out. If that file has been cut short, copy it again."
         )
     return counts, obs.iloc[rows].copy(), genes
 
 
-def _read_csv(path: Path, **options: Any) -> Any:
-    """Long ids stay text, and the separator and the compression are told from the content."""
-    with open(path, "rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    with (gzip.open if zipped else open)(path, "rb") as file:
-        header = file.readline().decode("utf-8-sig", errors="replace")
-    separator = max(",;\t", key=header.count)
-    options |= {"sep": separator, "compression": "gzip" if zipped else None, "encoding": "utf-8-sig"}
-    first = pd.read_csv(path, **(options | {"nrows": 0, "chunksize": None})).columns[0]
-    return pd.read_csv(path, dtype=None if first in ("fov", "cell_ID") else {first: str}, **options)
+def _by_id(table: pd.DataFrame, identify: _Identify) -> pd.DataFrame:
+    ids, repeats = identify(list(table.columns))
+    first, *others = (as_ids(table[name]) for name in ids)
+    table = table.drop(columns=[*ids, *repeats]).set_axis(first + "_" + others[0] if others else first)
+    return table[first != "0"] if others else table  # CosMx's cell 0 holds the transcripts outside any cell
 
 
-def _read_counts(path: Path, identify: _Identify) -> tuple[sparse.csr_matrix, pd.Index, pd.Index]:
-    parts, ids = [], []
-    with _read_csv(path, chunksize=max(1, _ENTRIES // _read_csv(path, nrows=0).shape[1])) as chunks:
-        for table in chunks:
-            ids.append(identify(table))
-            if text := [name for name, dtype in table.dtypes.items() if dtype.kind not in "iuf"]:
-                raise TableError(f"its columns {text[:3]} are not numbers. Copy it from the run again")
-            values = table.to_numpy()
-            if not np.isfinite(values).all():
-                raise TableError("some of its counts are missing, as when a file is cut short. Copy it again")
-            parts.append(sparse.csr_matrix(values.astype(np.int32) if values.dtype.kind != "f" else values))
-    return sparse.vstack(parts, format="csr"), pd.Index(pd.concat(ids), dtype=object).rename(None), table.columns
+def _read_counts(path: Path, header: Header, identify: _Identify) -> tuple[sparse.csr_matrix, pd.Index, pd.Index]:
+    text, parts, ids, empty = Text.of(path, header), [], [], []
+    labels = [name for names in identify(text.names) for name in names]
+    for table in text.chunks(labels, numeric=set(text.names) - set(labels)):
+        table = _by_id(table, identify)
+        values = table.to_numpy(np.float64)
+        blank = np.isnan(values).all(axis=1)
+        if not np.isfinite(values[~blank]).all():
+            raise TableError("some of its counts are missing or NA, as when a file is cut short. Copy it again")
+        part = sparse.csr_matrix(values[~blank])
+        parts.append(part.astype(np.int32) if (part.data % 1 == 0).all() else part)
+        ids.append(table.index[~blank])
+        empty += list(table.index[blank])
+    if empty:
+        logger.info(f"Leaving out {len(empty):,} rows of {path.name} with NA for every count, such as {empty[0]!r}.")
+    return sparse.vstack(parts, format="csr"), ids[0].append(ids[1:]), table.columns
 
 
-def _read_cells(path: Path, identify: _Identify) -> pd.DataFrame:
-    table = _read_csv(path, low_memory=False)
-    table.index = pd.Index(identify(table), dtype=object).rename(None)
-    return table.dropna(axis=1, how="all")
+def _read_cells(path: Path, header: Header, identify: _Identify) -> pd.DataFrame:
+    labels = identify(Text.of(path, header).names)[0]
+    return _by_id(
+        read_table(path, header, labels, [name for name in header.known if "center" in name.lower()]), identify
+    )
 
 
-def _coordinates(obs: pd.DataFrame, names: list[str], platform: str) -> np.ndarray:
-    if missing := [name for name in names if name not in obs or obs[name].dtype.kind not in "iuf"]:
-        raise ValueError(f"The {platform} table of cells has no numbers in {missing}. Copy it from the run again.")
-    return np.column_stack([obs.pop(name).to_numpy(np.float64) for name in names])
-
-
-def _cells(counts: sparse.csr_matrix, obs: pd.DataFrame, genes: pd.Index, xy: np.ndarray) -> AnnData:
-    for name in obs.columns[[dtype.kind == "O" for dtype in obs.dtypes]]:
-        obs[name] = obs[name].astype("category")
-    var = entries.portable(pd.DataFrame(index=genes))
-    return AnnData(counts, entries.portable(obs), var, {keys.UNIT: MICRONS}, obsm={"spatial": xy})
+def _cells(counts: sparse.csr_matrix, obs: pd.DataFrame, genes: pd.Index, centre: list[str], scale: float) -> AnnData:
+    if missing := [name for name in centre if name not in obs]:
+        raise ValueError(f"The table of cells has no numbers in {missing}. Copy it from the run again.")
+    xy = scale * obs[centre].to_numpy(np.float64)
+    obs, var = as_annotations(obs.drop(columns=centre).dropna(axis=1, how="all")), pd.DataFrame(index=genes)
+    return AnnData(counts, entries.portable(obs), entries.portable(var), {keys.UNIT: MICRONS}, obsm={"spatial": xy})

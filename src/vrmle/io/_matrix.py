@@ -3,8 +3,6 @@
 scanpy's readers are not used: they take seconds to import, read no archives, and rename duplicated genes.
 """
 
-import csv
-import gzip
 import io
 import tarfile
 from pathlib import Path
@@ -15,6 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.io import mmread
+
+from vrmle.io._text import read_bytes, read_text
 
 _MEX_PARTS = ("matrix.mtx", "barcodes.tsv", "features.tsv")
 #: The zarr file's names for types of feature, where they are not the other formats' in lower case.
@@ -28,7 +28,7 @@ def read_matrix(path: Path) -> Matrix:
     """Cells × features, the cell ids, and the features' ``name``, ``gene_ids`` and ``feature_types``."""
     name = path.name.lower()
     if name.endswith((".h5", ".h5.gz")):
-        counts, ids, features = _from_hdf5(path if name.endswith(".h5") else io.BytesIO(unzipped(path.read_bytes())))
+        counts, ids, features = _from_hdf5(path if name.endswith(".h5") else io.BytesIO(read_bytes(path)))
     elif name.endswith(".zarr.zip"):
         counts, ids, features = _from_zarr(path)
     else:
@@ -40,11 +40,6 @@ def read_matrix(path: Path) -> Matrix:
     if np.array_equal(counts.data, np.rint(counts.data)) and np.abs(counts.data).max(initial=0) < 2**31:
         counts.data = counts.data.astype(np.int32, copy=False)  # R writes counts as float64
     return counts, ids, features
-
-
-def unzipped(raw: bytes) -> bytes:
-    """By content: browsers unzip files without renaming them."""
-    return gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw
 
 
 def _text(dataset: Any) -> np.ndarray:
@@ -65,20 +60,22 @@ def _mex_files(path: Path) -> dict[str, bytes]:
     def part_of(name: str, prefix: str = "") -> str:
         return name.removeprefix(prefix).removesuffix(".gz")
 
-    if path.name.lower().endswith(".tar.gz"):
+    if path.name.lower().endswith((".tar", ".tar.gz")):
         with tarfile.open(path) as archive:  # read in memory: nothing is unpacked to disk
             members = ((part_of(Path(member.name).name), member) for member in archive if member.isfile())
             streams = ((part, archive.extractfile(member)) for part, member in members if part in _MEX_PARTS)
             files = {part: stream.read() for part, stream in streams if stream}
     else:
-        folder, prefix = (path, "") if path.is_dir() else (path.parent, path.name[: path.name.rindex("matrix.mtx")])
+        folder, prefix = (
+            (path, "") if path.is_dir() else (path.parent, path.name[: path.name.lower().rindex("matrix.mtx")])
+        )
         entries = ((part_of(entry.name, prefix), entry) for entry in folder.iterdir() if entry.name.startswith(prefix))
         files = {part: entry.read_bytes() for part, entry in entries if part in _MEX_PARTS}
     for part in _MEX_PARTS:
         if part not in files:
             raise ValueError(f"{part}.gz is missing")
         try:
-            files[part] = unzipped(files[part])
+            files[part] = read_bytes(files[part])
         except (EOFError, OSError) as error:
             raise ValueError(f"{part}.gz: {error}") from error
         if not files[part]:
@@ -88,8 +85,8 @@ def _mex_files(path: Path) -> dict[str, bytes]:
 
 def _from_mex(files: dict[str, bytes]) -> Matrix:
     def table(part: str) -> pd.DataFrame:
-        source = io.BytesIO(files[part])
-        return pd.read_csv(source, sep="\t", header=None, dtype=str, na_filter=False, quoting=csv.QUOTE_NONE)
+        rows = [line.split("\t") for line in read_text(files[part]).split("\n") if line.strip()]
+        return pd.DataFrame(rows, dtype=object).apply(lambda values: values.str.strip(' "'))
 
     counts = sparse.csr_matrix(mmread(io.BytesIO(files["matrix.mtx"]), spmatrix=False).T)
     barcodes, features = table("barcodes.tsv"), table("features.tsv")

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 from anndata import AnnData
-from anndata.utils import make_index_unique
 
 from vrmle._core.log import logger
 from vrmle._core.options import option
@@ -18,14 +17,19 @@ from vrmle._data.reading.fields import read_coordinates
 from vrmle._data.reading.matrix import load_csr, pick_matrix
 from vrmle._data.reading.samples import on_tissue
 from vrmle._data.reading.units import MICRONS, PIXELS, libraries, read_unit
-from vrmle.io._files import is_xenium, run_inside, visible
-from vrmle.io._flat_files import COSMX_PIXEL, is_cosmx, is_merscope, read_cosmx, read_merscope
+from vrmle.io._files import run_at, visible
+from vrmle.io._flat_files import COSMX, COSMX_PIXEL, MERSCOPE, read_cosmx, read_merscope
 from vrmle.io._stored import holding, is_zarr, open_stored
-from vrmle.io._visium import in_microns, is_visium, microns_per_pixel, read_visium
-from vrmle.io._xenium import read_xenium
+from vrmle.io._visium import SEGMENTED, VISIUM, in_microns, microns_per_pixel, read_segmented, read_visium, squares_in
+from vrmle.io._xenium import XENIUM, read_xenium
 
-_PLATFORMS = {"Xenium": is_xenium, "Visium": is_visium, "MERSCOPE": is_merscope, "CosMx": is_cosmx}
-_READERS = {"Visium": read_visium, "MERSCOPE": read_merscope, "CosMx": read_cosmx}
+_PLATFORMS = (
+    (XENIUM, lambda folder, prefix: read_xenium(folder, prefix=prefix)),
+    (VISIUM, read_visium),
+    (SEGMENTED, read_segmented),
+    (MERSCOPE, read_merscope),
+    (COSMX, read_cosmx),
+)
 _ACCEPTED = "Pass the folder of a Xenium, Visium, Visium HD, MERSCOPE or CosMx run, unzipped, or an .h5ad or .zarr."
 
 
@@ -36,11 +40,11 @@ def read(path: str | os.PathLike[str], *, layer: str | None = None, prefix: str 
     ----------
     path
         The file, the run's folder, or a folder above one run. Of Visium HD the 8 µm squares are read, unless you pass
-        the folder of another size.
+        the folder of another size, or ``segmented_outputs`` for Space Ranger 4's cells.
     layer
         For a stored AnnData: the layer of raw counts. By default X, or else a layer or ``.raw`` that holds counts.
     prefix
-        As in :func:`read_xenium`.
+        What the file names start with, as on GEO. Needed only when the folder holds several samples.
 
     Returns
     -------
@@ -70,16 +74,14 @@ def read(path: str | os.PathLike[str], *, layer: str | None = None, prefix: str 
 def opened(path: Path, prefix: str | None) -> Iterator[tuple[AnnData, str]]:
     """The cells, and their platform or "AnnData". The matrices of the latter stay on disk."""
     path, platform = _recognise(path)
-    if prefix is not None and platform != "Xenium":
-        logger.info(f"{option('prefix')} is for Xenium runs, and has no effect on {platform}.")
     if platform == "AnnData":
+        if prefix is not None:
+            logger.info(f"{option('prefix')} is for a run's folder, and has no effect on a stored AnnData.")
         with open_stored(path) as cells:
             yield cells, platform
-        return
-    cells = read_xenium(path, prefix=prefix) if platform == "Xenium" else _READERS[platform](path)
-    if platform == "Visium":  # symbols repeat in a whole transcriptome
-        cells.var_names = make_index_unique(cells.var_names)
-    yield genes_on_tissue(cells), platform
+    else:
+        reader = next(reader for each, reader in _PLATFORMS if each.name == platform)
+        yield genes_on_tissue(reader(path, prefix)), platform
 
 
 def _recognise(path: Path) -> tuple[Path, str]:
@@ -88,18 +90,26 @@ def _recognise(path: Path) -> tuple[Path, str]:
     if path.suffix.lower() == ".h5ad" or is_zarr(path):
         return path, "AnnData"
     if path.is_file():
-        hint = f" It belongs to a {found} run: pass {path.parent}." if (found := _platform(path.parent)) else ""
+        hint = f" It belongs to a {found} run: pass {path.parent}." if (found := _with_counts(path.parent)) else ""
         raise ValueError(f"{path} is a file, and not an .h5ad.{hint or ' ' + _ACCEPTED}")
-    run = path if _platform(path) else run_inside(path, _platform)
-    if run is None:
-        names = [entry.name for entry in visible(path)]
-        found = f"holds {names[:8]}{' and more' if names[8:] else ''}" if names else "is empty"
-        raise ValueError(f"There is no run in {path}, which {found}. {_ACCEPTED}")
-    return run, _platform(run)
+    for platform_of in (_with_counts, _with_a_part):  # the second only leads to an error that says what is missing
+        if run := run_at(path, platform_of):
+            return run, platform_of(run)
+    names = [entry.name for entry in visible(path)]
+    found = f"holds {names[:8]}{' and more' if names[8:] else ''}" if names else "is empty"
+    raise ValueError(f"There is no run in {path}, which {found}. {_ACCEPTED}")
 
 
-def _platform(folder: Path) -> str:
-    return next((name for name, recognises in _PLATFORMS.items() if recognises(folder)), "")
+def _with_counts(folder: Path) -> str:
+    if squares_in(folder):
+        return VISIUM.name
+    # A bare matrix.mtx beside a user's list of cells must not pass for Xenium, if Visium's positions are there.
+    found = [platform for platform, _ in _PLATFORMS if platform.has_counts(folder)]
+    return max(found, key=lambda each: (each.has_a_part(folder), each is VISIUM)).name if found else ""
+
+
+def _with_a_part(folder: Path) -> str:
+    return next((platform.name for platform, _ in _PLATFORMS[::-1] if platform.has_a_part(folder)), "")
 
 
 def with_counts(cells: AnnData, layer: str | None) -> AnnData:

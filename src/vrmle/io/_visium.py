@@ -10,93 +10,148 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 from anndata import AnnData
+from anndata.utils import make_index_unique
 from scipy.spatial import cKDTree
 
 from vrmle._core.log import logger
 from vrmle._data import keys
 from vrmle._data.keeping import entries
+from vrmle._data.reading.samples import are_visium_spots
 from vrmle._data.reading.units import MICRONS
 from vrmle.io._clusters import read_clusters
-from vrmle.io._files import TableError, ending_in, read_file
-from vrmle.io._matrix import read_matrix, unzipped
+from vrmle.io._files import Platform, matrix_names, read_file
+from vrmle.io._matrix import read_matrix
+from vrmle.io._text import Header, as_ids, placed, read_bytes, read_table, read_text
 
 _COLUMNS = ["in_tissue", "array_row", "array_col", "pxl_row_in_fullres", "pxl_col_in_fullres"]
-_POSITIONS = ("tissue_positions.parquet", "tissue_positions.csv", "tissue_positions_list.csv")
-_MATRICES = tuple(f"{kind}_feature_bc_matrix{end}" for kind in ("filtered", "raw") for end in (".h5", "", ".tar"))
 _SPOT_PITCH = 100.0  # µm between the centres of Visium's spots
+_BESIDE = {
+    "scales": ("scalefactors_json.json",),
+    "hires": ("tissue_hires_image.png",),
+    "lowres": ("tissue_lowres_image.png",),
+    "clusters": ("analysis", "analysis.tar"),
+}
+VISIUM = Platform(
+    "Visium",
+    {
+        "count matrix": (
+            *matrix_names("filtered_feature_bc_matrix"),
+            *matrix_names("raw_feature_bc_matrix"),
+            "matrix.mtx",
+        ),
+        "table of positions": ("tissue_positions_list.csv", "tissue_positions.parquet", "tissue_positions.csv"),
+    },
+    _BESIDE | {"libraries": ("aggregation.csv",)},
+)
+SEGMENTED = Platform(
+    "segmented Visium HD",
+    {
+        "count matrix": (*matrix_names("filtered_feature_cell_matrix"), *matrix_names("raw_feature_cell_matrix")),
+        "file of outlines": ("cell_segmentations.geojson",),
+    },
+    _BESIDE,
+)
 
 
-def _spatial(folder: Path) -> Path:
-    return folder / "spatial" if (folder / "spatial").is_dir() else folder
+def squares_in(folder: Path) -> Path | None:
+    """Of Visium HD's sizes, 8 µm if it is there."""
+    squares = sorted([*folder.glob("binned_outputs/square_*um"), *folder.glob("square_*um")])
+    return next((path for path in squares if path.name == "square_008um"), squares[-1]) if squares else None
 
 
-def _squares(folder: Path) -> list[Path]:
-    return sorted([*folder.glob("binned_outputs/square_*um"), *folder.glob("square_*um")])
+def read_visium(folder: Path, prefix: str | None) -> AnnData:
+    if squares := squares_in(folder):
+        cells = " For cells, pass segmented_outputs." if (folder / "segmented_outputs").is_dir() else ""
+        logger.info(f"Reading Visium HD's {squares.name}. For another size, pass that folder.{cells}")
+    files = VISIUM.find(squares or folder, prefix)
+    places = read_file(_read_positions, files["table of positions"])
+    xy = places[["pxl_col_in_fullres", "pxl_row_in_fullres"]].to_numpy(np.float64)
+    return _in_microns(files, "table of positions", places[_COLUMNS[:3]], xy)
 
 
-def is_visium(folder: Path) -> bool:
-    return bool(_squares(folder) or ending_in(_spatial(folder), *_POSITIONS) or ending_in(folder, *_MATRICES))
+def read_segmented(folder: Path, prefix: str | None) -> AnnData:
+    """The cells of Space Ranger 4, each at the centre of its outline."""
+    files = SEGMENTED.find(folder, prefix)
+    barcodes, xy = read_file(_read_outlines, files["file of outlines"])
+    return _in_microns(files, "file of outlines", pd.DataFrame(index=barcodes), xy)
 
 
-def read_visium(folder: Path) -> AnnData:
-    if squares := _squares(folder):
-        folder = next((path for path in squares if path.name == "square_008um"), squares[-1])
-        logger.info(f"Reading Visium HD's {folder.name}. For another size, pass that folder.")
-    matrices, tables = ending_in(folder, *_MATRICES, "matrix.mtx"), ending_in(_spatial(folder), *_POSITIONS)
-    if not (matrices and tables):
-        missing = "spatial/tissue_positions.csv" if matrices else "filtered_feature_bc_matrix.h5"
-        raise FileNotFoundError(f"{folder} looks like Visium output, but has no {missing}. Copy it from the run.")
-    if len({table.name.partition("tissue_positions")[0] for table in tables}) > 1:
-        raise ValueError(f"{folder} holds several Visium samples. Give each a folder of its own.")
-    counts, barcodes, features = read_file(read_matrix, matrices[0])
-    places = read_file(_read_positions, tables[0])
+def _in_microns(files: dict[str, Path], part: str, places: pd.DataFrame, xy: np.ndarray) -> AnnData:
+    """The matrix, joined to the ``places`` that were read from that ``part``, whose ``xy`` are in pixels."""
+    counts, barcodes, features = read_file(read_matrix, files["count matrix"])
     rows = places.index.get_indexer(barcodes)
     if (rows < 0).any():
         raise ValueError(
-            f"{(rows < 0).sum():,} of the {len(rows):,} barcodes in {matrices[0].name} are not in {tables[0].name}. "
-            "Use both files, whole, from the same run."
+            f"{(rows < 0).sum():,} of the {len(rows):,} barcodes in {files['count matrix'].name} are not in "
+            f"{files[part].name}. Use both files, whole, from the same run."
         )
-
-    library = _read_library(_spatial(folder))
-    obs = places.iloc[rows][_COLUMNS[:3]].rename_axis(None)
-    obs = obs.assign(**read_clusters(folder, obs))
+    areas, libraries = _capture_areas(places.index, files), {}
+    for name in areas.categories:
+        own, folder = np.asarray(areas == name), files[part].parent / "spatial" / name
+        library = _read_library(files if len(areas.categories) == 1 else _beside(folder))
+        scale = microns_per_pixel(library["scalefactors"], xy[own], places[own])
+        if scale is None:
+            raise ValueError(
+                f"{files[part].parent} does not give the size of a pixel. Restore its scalefactors_json.json."
+            )
+        xy[own], libraries[keys.safe_key(name)] = xy[own] * scale, in_microns(library, scale)
+    obs = places.assign(sample=areas) if len(libraries) > 1 else places
+    obs = obs.iloc[rows].assign(**read_clusters(files.get("clusters"), obs.iloc[rows]))
     var = features.set_index("name").rename_axis(None)
-    xy = places[["pxl_col_in_fullres", "pxl_row_in_fullres"]].to_numpy(np.float64)
-    scale = microns_per_pixel(library["scalefactors"], xy, places)
-    if scale is None:
-        raise ValueError(f"{_spatial(folder)} does not give the size of a pixel. Restore its scalefactors_json.json.")
-    uns = {keys.UNIT: MICRONS, "spatial": {"sample": in_microns(library, scale)}}
-    return AnnData(counts, entries.portable(obs), entries.portable(var), uns, obsm={"spatial": xy[rows] * scale})
+    var.index = make_index_unique(var.index)  # symbols repeat in a whole transcriptome
+    uns = {keys.UNIT: MICRONS, "spatial": libraries}
+    return AnnData(counts, entries.portable(obs), entries.portable(var), uns, obsm={"spatial": xy[rows]})
+
+
+def _capture_areas(barcodes: pd.Index, files: dict[str, Path]) -> pd.Categorical:
+    """``spaceranger aggr`` numbers its libraries at the end of each barcode, in the order of its table."""
+    if "aggr" not in files.get("table of positions", Path()).name and barcodes.str.endswith("-1").all():
+        return pd.Categorical.from_codes(np.zeros(len(barcodes), int), ["sample"])
+    numbers = pd.Series(barcodes).str.extract(r"-(\d+)$", expand=False).fillna("1").astype(int)
+    names = {number: str(number) for number in sorted(numbers.unique())}
+    if len(names) == 1:
+        return pd.Categorical(["sample"] * len(barcodes))
+    if "libraries" in files:
+        header = Header({"name": "library_id|sample_id"}, ["name"])
+        listed = read_file(lambda path: read_table(path, header, ["name"]), files["libraries"])["name"]
+        names |= {number: name for number, name in enumerate(listed, 1) if number in names}
+    logger.info(f"This run aggregates {len(names)} capture areas. obs['sample'] names them.")
+    return pd.Categorical(numbers.map(names), pd.Index(names.values(), dtype=object))
+
+
+def _beside(folder: Path) -> dict[str, Path]:
+    return {part: folder / names[0] for part, names in _BESIDE.items() if (folder / names[0]).is_file()}
 
 
 def _read_positions(path: Path) -> pd.DataFrame:
-    raw = io.BytesIO(unzipped(path.read_bytes()))
-    if ".parquet" in path.name:
-        return pd.read_parquet(raw).set_index("barcode")[_COLUMNS]
-    table = pd.read_csv(raw, header=None, index_col=0, dtype=str, sep=None, engine="python", encoding="utf-8-sig")
-    if table.shape[1] != len(_COLUMNS):
-        raise TableError(f"it has {table.shape[1] + 1} columns, and Space Ranger writes six. Copy it from the run")
-    if set(table.iloc[0]) == set(_COLUMNS):  # only later versions write a header
-        return table[1:].set_axis(list(table.iloc[0]), axis=1).apply(pd.to_numeric)
-    return table.set_axis(_COLUMNS, axis=1).apply(pd.to_numeric)
+    names = ("barcode", *_COLUMNS)  # only later versions write a header
+    header = Header({name: name for name in names}, names, "Copy it from the run again", bare=names)
+    table = read_table(path, header, text=["barcode"], numeric=_COLUMNS[3:])
+    return placed(table.set_axis(as_ids(table["barcode"]))[_COLUMNS], _COLUMNS)
 
 
-def _read_library(folder: Path) -> dict[str, Any]:
+def _read_outlines(path: Path) -> tuple[pd.Index, np.ndarray]:
+    features = json.loads(read_text(path))["features"]
+    ids = [str(feature["properties"]["cell_id"]) for feature in features]
+    centres = shapely.centroid([shapely.geometry.shape(feature["geometry"]) for feature in features])
+    barcodes = [f"cellid_{int(name):09}-1" if name.isdecimal() else name for name in ids]
+    return pd.Index(barcodes, dtype=object), np.column_stack([shapely.get_x(centres), shapely.get_y(centres)])
+
+
+def _read_library(files: dict[str, Path]) -> dict[str, Any]:
     from matplotlib.image import imread
 
-    scales = ending_in(folder, "scalefactors_json.json")
     library: dict[str, Any] = {"scalefactors": {}, "images": {}}
-    if scales:
-        library["scalefactors"] = read_file(lambda path: json.loads(unzipped(path.read_bytes())), scales[0])
-    for resolution in ("hires", "lowres"):
-        for path in ending_in(folder, f"tissue_{resolution}_image.png")[:1]:
-            try:
-                library["images"][resolution] = np.rint(255 * imread(io.BytesIO(unzipped(path.read_bytes())))).astype(
-                    np.uint8
-                )
-            except (OSError, SyntaxError, ValueError):
-                logger.info(f"Leaving out {path.name}, which cannot be read as an image.")
+    if "scales" in files:
+        library["scalefactors"] = read_file(lambda path: json.loads(read_text(path)), files["scales"])
+    for resolution in files.keys() & {"hires", "lowres"}:
+        try:
+            image = imread(io.BytesIO(read_bytes(files[resolution])))
+            library["images"][resolution] = np.rint(255 * image).astype(np.uint8)
+        except (OSError, SyntaxError, ValueError):
+            logger.info(f"Leaving out {files[resolution].name}, which cannot be read as an image.")
     return library
 
 
@@ -110,7 +165,7 @@ def microns_per_pixel(scales: dict[str, Any], xy: np.ndarray, obs: pd.DataFrame)
             if "spot_diameter_fullres" in scales
             else None
         )
-    if len(xy) < 2 or "array_row" not in obs or obs.index.astype(str).str.startswith("s_0").any():
+    if len(xy) < 2 or not are_visium_spots(obs):
         return None
     gaps = cKDTree(xy).query(xy, k=2)[0][:, 1]
     closest = gaps[(gaps > 0) & (gaps < 1.3 * np.quantile(gaps, 0.05))]

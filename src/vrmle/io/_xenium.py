@@ -12,10 +12,22 @@ from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.reading.fields import as_names, suggest
 from vrmle._data.reading.units import MICRONS
-from vrmle.io._cell_table import X, Y, read_cell_table
 from vrmle.io._clusters import read_clusters
-from vrmle.io._files import find_run, read_file
+from vrmle.io._files import Platform, matrix_names, read_file, run_at
 from vrmle.io._matrix import as_numbers, read_matrix
+from vrmle.io._text import Header, as_annotations, as_ids, placed, read_table
+
+ID, X, Y = "cell_id", "x_centroid", "y_centroid"
+_COUNTS = ("transcript", "control_probe", "genomic_control", "control_codeword", "unassigned_codeword", "total")
+_OWN = (ID, X, Y, "cell_area", "nucleus_area", "segmentation_method", *(f"{name}_counts" for name in _COUNTS))
+XENIUM = Platform(
+    "Xenium",
+    {
+        "count matrix": (*matrix_names("cell_feature_matrix"), "matrix.mtx"),
+        "cell table": ("cells.parquet", "cells.csv.gz", "cells.csv"),
+    },
+    {"clusters": ("analysis", "analysis.tar")},
+)
 
 
 def read_xenium(
@@ -46,21 +58,26 @@ def read_xenium(
     >>> cells.obsm["spatial"].shape[1], set(cells.var["feature_types"])
     (2, {'Gene Expression'})
     """
-    files = find_run(Path(path).expanduser(), prefix)
-    counts, ids, features = read_file(read_matrix, files.matrix)
-    table = read_file(read_cell_table, files.cells)
-
+    folder = Path(path).expanduser()
+    if not folder.exists():
+        raise FileNotFoundError(f"{folder} does not exist. Pass the folder that holds the Xenium output.")
+    if not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file. Pass the folder that holds the Xenium output, unzipped.")
+    files = XENIUM.find(run_at(folder, XENIUM.has_counts) or run_at(folder, XENIUM.has_a_part) or folder, prefix)
+    matrix, cells = files["count matrix"], files["cell table"]
+    counts, ids, features = read_file(read_matrix, matrix)
+    table = read_file(_read_cell_table, cells)
     names = pd.Index(ids, dtype=object)
     if not names.is_unique:
-        raise ValueError(f"{files.matrix} repeats {names.duplicated().sum():,} cell ids. Copy it from the run again.")
-    if files.matrix.name.lower().endswith(".zarr.zip") and not names.isin(table.index).any():
+        raise ValueError(f"{matrix} repeats {names.duplicated().sum():,} cell ids. Copy it from the run again.")
+    if matrix.name.lower().endswith(".zarr.zip") and not names.isin(table.index).any():
         names = pd.Index(as_numbers(ids), dtype=object) if table.index.str.isdecimal().all() else names
     rows = table.index.get_indexer(names)
     if (rows < 0).any() or len(table) != len(names):
         only_matrix, only_table = names.difference(table.index), table.index.difference(names)
         raise ValueError(
-            f"The cell ids do not match: {len(only_matrix):,} of the {len(names):,} in {files.matrix.name} are not in "
-            f"{files.cells.name} {list(only_matrix[:2])}, and {len(only_table):,} of its {len(table):,} are not in the "
+            f"The cell ids do not match: {len(only_matrix):,} of the {len(names):,} in {matrix.name} are not in "
+            f"{cells.name} {list(only_matrix[:2])}, and {len(only_table):,} of its {len(table):,} are not in the "
             f"matrix {list(only_table[:2])}. Use both files, whole, from the same run."
         )
     table = table.iloc[rows]
@@ -68,17 +85,19 @@ def read_xenium(
     types = features["feature_types"]
     for wanted in as_names(feature_types):
         if wanted not in set(types):
-            raise ValueError(f"{files.matrix} has no features of type {wanted!r}. {suggest(wanted, types.unique())}")
+            raise ValueError(f"{matrix} has no features of type {wanted!r}. {suggest(wanted, types.unique())}")
     keep = types.isin(as_names(feature_types)).to_numpy()
     var = features[keep].set_index("name").rename_axis(None)
 
-    obs = table.drop(columns=[X, Y])
-    for name in obs.columns[[dtype.kind == "O" for dtype in obs.dtypes]]:
-        obs[name] = (
-            obs[name].map(lambda value: value.decode() if isinstance(value, bytes) else value).astype("category")
-        )
-    obs = obs.assign(**read_clusters(files.matrix.parent, obs))
+    obs = as_annotations(table.drop(columns=[X, Y]))
+    obs = obs.assign(**read_clusters(files.get("clusters"), obs))
     spatial = np.ascontiguousarray(table[[X, Y]].to_numpy(np.float64))
     return AnnData(
         counts[:, keep], entries.portable(obs), entries.portable(var), {keys.UNIT: MICRONS}, obsm={"spatial": spatial}
     )
+
+
+def _read_cell_table(path: Path) -> pd.DataFrame:
+    header = Header({name: name for name in _OWN}, (ID, X, Y), "Restore Xenium's header")
+    table = read_table(path, header, text=[ID], numeric=[X, Y, "cell_area", "nucleus_area"])
+    return placed(table.set_axis(as_ids(table.pop(ID))), [X, Y])

@@ -205,3 +205,10 @@ def advise_on_panels(names: pd.Index, missing: np.ndarray, layout: Layout) -> No
             "are common in the rest. If its panel did not measure them, their pooled variances are wrong, and the "
             "library sizes are not alike. Keep the genes that all panels share, or read get.results(per_sample=True)."
         )
+
+
+def are_visium_spots(obs: pd.DataFrame) -> bool:
+    """Visium's array skips every other column in each row. Visium HD's does not."""
+    if not all(name in obs and obs[name].dtype.kind in "iuf" for name in keys.ARRAY_COLUMNS):
+        return False
+    return bool(np.ptp((obs["array_row"] + obs["array_col"]).to_numpy() % 2) == 0)
