@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import vrmle as vr
 
 SUM = """
@@ -54,3 +56,24 @@ def test_a_change_to_any_kernel_outdates_them_all(tmp_path):
 
 def test_a_disabled_compiler_is_explained():
     assert "NUMBA_DISABLE_JIT is set" in start(SUM.format("float32"), NUMBA_DISABLE_JIT=1).communicate()[1]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "del numba.core.caching.FunctionCache",
+        "numba.core.caching.FunctionCache.__init__ = lambda self, function, more: None",
+        "del numba.core.caching.Cache.load_overload, numba.core.caching.Cache._save_overload",
+        "del numba.core.cpu.CPUTargetOptions",
+    ],
+)
+def test_a_numba_with_other_private_parts_only_costs_time(tmp_path, damage):
+    solve = """
+import vrmle._core.icar.maximise as m, numpy as np
+m.maximise(np.array([[0, 0, -1.0]]), np.array([[0, -4.0]]), np.linspace(-1, 1, 8), out := np.empty((1, 3)))
+print(abs(out[0, 0]) < 1e-9)
+"""
+    assert (
+        start(f"import numba; numba.njit(lambda: 0)()\n{damage}{solve}", NUMBA_CACHE_DIR=tmp_path).communicate()[0]
+        == "True\n"
+    )

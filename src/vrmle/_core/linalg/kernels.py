@@ -1,33 +1,28 @@
-"""Compile kernels, and keep them on disk in a way that an array job can share."""
+"""Compile kernels. Private parts of numba make that quicker. Where one is missing or changed, it is done without."""
 
 import gc
-import hashlib
-import os
-import pickle
-import uuid
+import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
 
-from vrmle._core.log import logger
+_PUBLIC: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "no_rewrites": True,
-    "_nrt": False,
-}
+
+def _known(**options: Any) -> dict[str, Any]:
+    """Those that this numba has."""
+    listed = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
+    return {name: value for name, value in options.items() if hasattr(listed, name)}
+
+
+_OPTIONS = _PUBLIC | _known(no_cfunc_wrapper=True, no_rewrites=True, _nrt=False)
 
 
 def step(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel. Python cannot call it, which spares compiling a wrapper, and it is cached with its caller."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return numba.njit(function, **_known(no_cpython_wrapper=True), **_OPTIONS)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,9 +33,14 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     if numba.config.DISABLE_JIT:
         return _needs_the_compiler
     compiled = numba.njit(function, **_OPTIONS)
-    with suppress(RuntimeError, OSError):  # neither the install nor the user's cache folder is writable
-        compiled._cache = _Cache(function)
-    compiled.compile = _without_collection(compiled.compile)
+    # No folder may be writable, or numba may have changed. Its public cache is no way out: it would not notice a change
+    # to a kernel that this one inlines.
+    with suppress(Exception):
+        from vrmle._core.linalg.kernel_cache import Cache
+
+        compiled._cache = Cache(function)
+    with suppress(AttributeError):
+        compiled.compile = _without_collection(compiled.compile)
     return compiled
 
 
@@ -64,68 +64,3 @@ def _needs_the_compiler(*_: Any) -> None:
         "NUMBA_DISABLE_JIT is set, but vrmle's kernels use vector instructions that exist only in compiled code. "
         "Unset it, and start Python again."
     )
-
-
-@cache
-def _release() -> str:
-    """Kernels inline each other, so a change to any of them, or to numba, must outdate them all."""
-    digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(Path(__file__).parents[2].glob("_*/**/*.py")):
-        source = path.read_bytes()
-        if b"@kernel" in source or b"@intrinsic" in source:
-            digest.update(source)
-    return digest.hexdigest()[:12]
-
-
-@cache
-def _explain_the_wait() -> None:
-    logger.info("Compiling for this processor. This happens once, and takes some seconds for each new step.")
-
-
-class _Files:
-    """One file for each signature, named after its content and put in place whole.
-
-    numba's own cache numbers its files in a shared index, on which processes that start together can disagree.
-    """
-
-    def __init__(self, folder: str, name: str) -> None:
-        self._folder, self._name = Path(folder), name
-
-    def _path(self, key: Any) -> Path:
-        return self._folder / f"{self._name}.{_release()}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc"
-
-    def load(self, key: Any) -> Any:
-        return pickle.loads(self._path(key).read_bytes())
-
-    def save(self, key: Any, data: Any) -> None:
-        scratch = self._folder / f"{uuid.uuid4().hex}.tmp"
-        try:
-            scratch.write_bytes(numba.core.serialize.dumps(data))
-            os.replace(scratch, self._path(key))
-        finally:
-            scratch.unlink(missing_ok=True)
-        for path in self._folder.glob(f"{self._name}.*.nbc"):
-            if _release() not in path.name:
-                path.unlink(missing_ok=True)
-
-    def flush(self) -> None:
-        """There is no index to clear."""
-
-
-class _Cache(FunctionCache):
-    """A missing, damaged or unwritable cache costs time, and nothing else."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        module, python = function.__module__.rpartition(".")[2], self._impl.filename_base.rpartition(".")[2]
-        self._cache_file = _Files(self._cache_path, f"{module}.{function.__name__}.{python}")
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(Exception):  # unpickling a damaged file can raise anything
-            return super().load_overload(signature, context)
-        _explain_the_wait()
-        return None
-
-    def save_overload(self, signature: Any, data: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(signature, data)
