@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import vrmle as vr
 from vrmle._run import limits
-from vrmle._run.threads import count_threads, threads
+from vrmle._run.threads import count_threads, progress, threads
 
 
 @pytest.mark.parametrize(
@@ -64,3 +64,10 @@ def test_calibration_memory_follows_the_matrix_and_not_the_counts():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10e6
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_a_progress_bar_never_reaches_a_log(monkeypatch, is_terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    with progress(10, "Screening") as bar:
+        assert bar.disable != is_terminal

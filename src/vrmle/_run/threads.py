@@ -1,5 +1,6 @@
 """Threads and progress bars for serial kernels that release the GIL."""
 
+import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -64,5 +65,6 @@ def threads(n_jobs: int | None) -> Iterator[Mapper]:
 
 
 def progress(total: int, label: str, unit: str = "gene") -> tqdm:
-    """A bar that appears only once the work has taken two seconds."""
-    return tqdm(total=total, desc=label, unit=unit, delay=2, leave=False)
+    """A bar that appears once the work has taken two seconds, on a terminal or in a notebook, and never in a log."""
+    watched = getattr(sys.stderr, "isatty", bool)() or type(sys.stderr).__module__.startswith("ipykernel")
+    return tqdm(total=total, desc=label, unit=unit, delay=2, leave=False, **({} if watched else {"disable": True}))
