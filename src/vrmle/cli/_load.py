@@ -1,7 +1,8 @@
 """From the command's input to bins, loading no more than is used."""
 
-import gc
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
@@ -9,14 +10,16 @@ from anndata import AnnData
 
 from vrmle import pp
 from vrmle._core.icar.graph import check_size
-from vrmle._core.log import logger
+from vrmle._core.log import logger, warn
+from vrmle._core.options import option
 from vrmle._data import keys
-from vrmle._data.building.joining import join
-from vrmle._data.keeping import entries
+from vrmle._data.reading.counts import check_counts
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import read_depth
 from vrmle._data.reading.layout import are_bins, read_layout
-from vrmle._data.reading.samples import on_tissue
+from vrmle._data.reading.matrix import first_rows, pick_matrix
+from vrmle._data.reading.samples import are_visium_spots, on_tissue
+from vrmle.io._joining import joined
 from vrmle.io._read import genes_on_tissue, in_memory_alone, opened, to_microns, with_counts
 
 
@@ -37,49 +40,72 @@ class Reading:
     normalized: bool = False
 
 
+@contextmanager
+def loaded(source: Path | pd.DataFrame, how: Reading, scratch: Path | None = None) -> Iterator[tuple[AnnData, str]]:
+    """The cells of a run, or of all the runs of a sample sheet, and their platform."""
+    if isinstance(source, Path):
+        with opened(source, how.prefix) as (cells, platform):
+            yield prepared(cells, how), platform
+        return
+    kinds = set()
+
+    def runs() -> Iterator[tuple[str, AnnData]]:
+        for _, row in source.iterrows():
+            logger.info(f"Reading {row['sample']} from {row['path']}")
+            try:
+                with loaded(row["path"], how) as (cells, platform):
+                    kinds.add((platform, _are_cells(cells)))
+                    yield row["sample"], _one_section(cells, row["path"], how)
+                    del cells
+            except (KeyError, ValueError) as error:
+                raise ValueError(f"Sample {row['sample']!r}: {error.args[0]}") from error
+
+    with joined(runs(), "sample", scratch) as cells:
+        if len({are_cells for _, are_cells in kinds}) > 1:
+            raise ValueError("Some runs hold cells, and others spots or bins. Analyse one kind at a time.")
+        described = source.drop(columns="path").set_index("sample", drop=False)
+        for name, values in described.items():  # the sheet overrules a run's own column
+            cells.obs[name] = pd.Categorical(values, pd.Index(values.dropna().unique(), dtype=object))[
+                cells.obs["sample"].cat.codes
+            ]
+            cells.obsm.pop(keys.composition_key(name), None)
+        yield cells, kinds.pop()[0] if len(kinds) == 1 else "AnnData"
+
+
 def load_bins(source: Path, how: Reading) -> AnnData:
-    with opened(source, how.prefix) as (cells, platform):
-        return to_bins(prepared(cells, how), platform, how)
+    with loaded(source, how) as (cells, _):
+        return to_bins(cells, how)
 
 
-def load_study(sheet: pd.DataFrame, how: Reading) -> AnnData:
-    """The runs of a sample sheet, with only one run's cells in memory at a time. All get the first one's bin size."""
-    if how.library_key is not None:
-        raise ValueError("--sample-key has no effect with a sample sheet, which names the samples. Leave it out.")
-    parts = {}
-    for row in sheet.itertuples():
-        logger.info(f"Reading {row.sample} from {row.path}")
-        try:
-            part = load_bins(row.path, how)
-        except (KeyError, ValueError) as error:
-            raise ValueError(f"Sample {row.sample!r}: {error.args[0]}") from error
-        gc.collect()  # an AnnData refers to itself, so the cells would otherwise linger
-        if how.bin_size is None and "grid" in (setup := entries.read_setup(part)):
-            how = replace(how, bin_size=float(setup["grid"]["pitch"][0, 0]))
-        if len(read_layout(part).members) > 1:
-            raise ValueError(f"{row.path} holds several samples. List one section on each line of the sheet.")
-        part.obs_names = [f"{row.sample}_{name}" for name in part.obs_names]
-        for name in sheet.columns.drop("path"):
-            part.obs[name] = pd.Categorical(
-                [getattr(row, name)] * part.n_obs, pd.Index(sheet[name].unique(), dtype=object)
-            )
-            part.obsm.pop(keys.composition_key(name), None)  # the sheet overrules the run's own column
-        parts[row.sample] = part
-    return join(parts, "sample")
+def _one_section(cells: AnnData, path: Path, how: Reading) -> AnnData:
+    """All that could be wrong with one run, while it can still be named."""
+    if len(read_layout(cells, None, how.spatial_key).members) > 1:
+        raise ValueError(f"{path} holds several samples. List one section on each line of the sheet.")
+    if "sample" in cells.obs and cells.obs["sample"].nunique() > 1:
+        warn(f"{path} has several labels in obs['sample'], but the sheet lists it as one section.")
+    if not how.normalized:
+        check_counts(first_rows(pick_matrix(cells, None), 1000), cells, None, f"or pass {option('normalized', True)}")
+    return cells
+
+
+def _are_cells(data: AnnData) -> bool:
+    return not (are_bins(data.obs) or are_visium_spots(data.obs))
 
 
 def prepared(cells: AnnData, how: Reading) -> AnnData:
     """The wanted matrix in X, still on disk if it can be."""
     if how.layer is not None or not how.normalized:
         cells = with_counts(cells, how.layer)
+    if how.library_size is not None:  # so that every later step takes it
+        cells.obs[keys.LIBRARY_SIZE] = read_depth(cells.obs, how.library_size)
     if not on_tissue(cells.obs).all():
         cells = genes_on_tissue(in_memory_alone(cells))
     # --bin-size is in the unit of the stored coordinates.
     return to_microns(cells) if how.bin_size is None and how.spatial_key == "spatial" else cells
 
 
-def to_bins(cells: AnnData, platform: str, how: Reading) -> AnnData:
-    is_spots = platform == "Visium" and not cells.obs_names[0].startswith("s_0") and how.bin_size is None
+def to_bins(cells: AnnData, how: Reading) -> AnnData:
+    is_spots = are_visium_spots(cells.obs) and how.bin_size is None
     if how.no_binning or are_bins(cells.obs) or (is_spots and how.n_bins is None):
         return _as_they_are(cells, how)
     bins = pp.bin_cells(
@@ -103,8 +129,6 @@ def _as_they_are(cells: AnnData, how: Reading) -> AnnData:
     check_size(cells.n_obs)
     layout = read_layout(cells, how.library_key, how.spatial_key)
     units = genes_on_tissue(in_memory_alone(cells))
-    if how.library_size is not None:
-        units.obs[keys.LIBRARY_SIZE] = read_depth(units.obs, how.library_size)
     pp.covariates(units, library_key=layout.library_key, spatial_key=layout.spatial_key)
     if how.min_counts:
         units = units[read_depth(units.obs, keys.LIBRARY_SIZE) >= how.min_counts].copy()

@@ -1,8 +1,7 @@
 """The commands ``screen`` and ``demo``: from a run to tables, figures and the report."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +9,18 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle import datasets, export, get, pl, pp, tl
-from vrmle._core.log import quiet
+from vrmle._core.log import noting, quiet
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data.keeping import entries
+from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import column, find_label, in_memory
 from vrmle._data.reading.layout import read_layout
+from vrmle._data.reading.places import Places
 from vrmle._data.reading.study import read_study
-from vrmle.cli._load import Reading, load_study, prepared, to_bins
+from vrmle.cli._load import Reading, loaded, to_bins
 from vrmle.cli._outputs import staged, write_figure, write_h5ad, write_table
 from vrmle.cli._sheet import read_sheet
 from vrmle.export._files import file_name
-from vrmle.io._read import opened
 
 #: What the command may write, by the label under which it says so.
 _FILES = {
@@ -63,9 +63,8 @@ class _Steps:
 @dataclass(frozen=True)
 class _Input:
     bins: AnnData
-    #: The cells, if they were binned in one piece.
-    cells: AnnData | None = None
-    platform: str = ""
+    cells: AnnData
+    platform: str
 
 
 def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None:
@@ -73,8 +72,10 @@ def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None
     how = Reading(normalized=asked.get("response") == "identity", **flags)
     sheet = read_sheet(source) if _is_sheet(source) else None
     if sheet is not None:
-        asked = _for_a_study(asked, sheet)
-    asked["title"] = asked.get("title") or _title(source)
+        if how.library_key not in (None, *(name for name in sheet if sheet[name].equals(sheet["sample"]))):
+            raise ValueError("--sample-key has no effect with a sample sheet, which names the samples. Leave it out.")
+        how, asked = replace(how, library_key="sample"), _for_a_study(asked, sheet)
+    asked["title"] = asked["title"] or _title(source)
     steps = _Steps(**asked)
     if steps.condition is None and (steps.subject or steps.reference):
         raise ValueError(
@@ -82,8 +83,13 @@ def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None
         )
     if how.normalized and (steps.condition or steps.cell_types):
         raise ValueError("--condition and --cell-types need raw counts. Leave out --response identity.")
-    with staged(output, (*_FILES.values(), *_IN_FOLDERS), overwrite) as folder, _loaded(source, sheet, how) as data:
-        summary = _analyse(data, folder, steps)
+    with ExitStack() as stack:
+        folder = stack.enter_context(staged(output, (*_FILES.values(), *_IN_FOLDERS), overwrite))
+        with noting() as notes:
+            cells, platform = stack.enter_context(loaded(source if sheet is None else sheet, how, folder.parent))
+        bins = to_bins(cells, how)
+        Update(setup={"notes": [*notes, *entries.read_setup(bins).get("notes", [])]}).apply(bins)
+        summary = _analyse(_Input(bins, cells, platform), folder, steps)
     _announce(summary, output)
 
 
@@ -112,40 +118,26 @@ def _title(source: Path) -> str:
 
 
 def _for_a_study(asked: dict[str, Any], sheet: pd.DataFrame) -> dict[str, Any]:
-    """The sheet's conditions are compared. What would stop that is refused before any run is read."""
-    if asked.get("cell_types"):
-        raise ValueError(
-            "--cell-types needs all cells at once, and a sample sheet is read one run at a time. Screen each run."
-        )
-    if asked.get("condition") or "condition" not in sheet or sheet["condition"].nunique() < 2:
-        return asked
-    subjects = sheet.groupby("condition")["subject" if "subject" in sheet else "sample"].nunique()
-    if subjects.min() < 2:
-        raise ValueError(
-            f"The condition {subjects.idxmin()!r} has one subject, and each needs two to be compared. Add subjects, or "
-            "remove the column of conditions to screen the sections together."
-        )
-    if asked.get("reference") is not None:
-        find_label(asked["reference"], list(subjects.index), "reference")
-    return asked | {
-        "condition": "condition",
-        "subject": asked.get("subject") or ("subject" if "subject" in sheet else None),
-    }
-
-
-@contextmanager
-def _loaded(source: Path, sheet: pd.DataFrame | None, how: Reading) -> Iterator[_Input]:
-    if sheet is not None:
-        yield _Input(load_study(sheet, how))
-        return
-    with opened(source, how.prefix) as (cells, platform):
-        cells = prepared(cells, how)
-        yield _Input(to_bins(cells, platform, how), cells, platform)
+    """The sheet's columns stand in for the flags. What would stop a comparison is refused before any run is read."""
+    subject = asked["subject"] or ("subject" if "subject" in sheet else None)
+    condition = asked["condition"]
+    if condition is None and "condition" in sheet and sheet["condition"].nunique() > 1:
+        condition = "condition"
+    if condition in sheet and (subject or "sample") in sheet:
+        subjects = sheet.groupby(condition)[subject or "sample"].nunique()
+        if subjects.min() < 2:
+            raise ValueError(
+                f"The condition {subjects.idxmin()!r} has one subject, and each needs two to be compared. Add "
+                "subjects, or remove the column of conditions to screen the sections together."
+            )
+        if asked["reference"] is not None:
+            find_label(asked["reference"], list(subjects.index), "reference")
+    return asked | {"condition": condition, "subject": subject if condition else asked["subject"]}
 
 
 def _analyse(data: _Input, folder: Path, steps: _Steps) -> str:
     bins, n_jobs = data.bins, steps.n_jobs
-    if steps.cell_types is not None and data.cells is not None:
+    if steps.cell_types is not None:
         column(in_memory(data.cells.obs), steps.cell_types, "groupby")
     if steps.condition is not None:
         read_study(bins, read_layout(bins), steps.condition, steps.subject, steps.reference)
@@ -155,11 +147,10 @@ def _analyse(data: _Input, folder: Path, steps: _Steps) -> str:
     table = _write_screen(bins, folder, steps)
     if steps.response != "identity":
         _write_programs(data, folder, steps)
-    if steps.cell_types is not None and data.cells is not None:
+    if steps.cell_types is not None:
         made = entries.read_setup(bins)
-        made = made.get("grid", made)
-        places = {"library_key": made.get("library_key"), "spatial_key": made.get("spatial_key")}
-        tl.screen_within(data.cells, steps.cell_types, n_jobs=n_jobs, **places)
+        places = Places.of(made.get("grid", made))
+        tl.screen_within(data.cells, steps.cell_types, n_jobs=n_jobs, **places.keywords)
         write_table(get.within(data.cells), folder / _FILES["Cell types"])
     if steps.condition is not None:
         tl.compare_conditions(bins, steps.condition, subject=steps.subject, reference=steps.reference, n_jobs=n_jobs)
@@ -197,7 +188,7 @@ def _write_programs(data: _Input, folder: Path, steps: _Steps) -> None:
     tl.programs(data.bins, n_jobs=steps.n_jobs)
     genes = get.programs(data.bins).astype({"rank": "Int64"})
     write_table(genes.reset_index(), folder / _FILES["Programs"])
-    if len(genes) and data.platform == "Xenium" and data.cells is not None and "grid" in entries.read_setup(data.bins):
+    if len(genes) and data.platform == "Xenium" and "grid" in entries.read_setup(data.bins):
         export.xenium_explorer(data.bins, data.cells, folder / _FOLDERS["Explorer"])
 
 

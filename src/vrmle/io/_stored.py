@@ -7,6 +7,7 @@ from typing import Any
 
 import anndata as ad
 import h5py
+import pandas as pd
 from anndata import AnnData
 
 from vrmle._data.keeping import entries
@@ -41,7 +42,16 @@ def _zarr_table(path: Path) -> Any:
 
 def _whole(path: Path) -> AnnData:
     """Files from before anndata 0.8 need its own reader."""
-    return ad.read_zarr(path) if path.is_dir() else ad.read_h5ad(path)
+    cells = ad.read_zarr(path) if path.is_dir() else ad.read_h5ad(path)
+    raw = None if cells.raw is None else {"X": cells.raw.X, "var": _named(cells.raw.var)}
+    parts = {name: dict(getattr(cells, name)) for name in ("uns", "obsm", "varm", "obsp", "layers")}
+    return AnnData(cells.X, _named(cells.obs), _named(cells.var), raw=raw, **parts)
+
+
+def _named(table: Any) -> pd.DataFrame:
+    """SeuratDisk leaves the names of the rows in a column, and may leave a table as a plain group."""
+    table = pd.DataFrame(table)
+    return entries.portable(table.set_index("_index").rename_axis(None) if "_index" in table else table)
 
 
 def _matrix(element: Any) -> Any:
@@ -52,15 +62,15 @@ def _on_disk(root: Any) -> AnnData:
     parts = {
         name: ad.io.read_elem(root[name]) for name in ("obs", "var", "uns", "obsm", "varm", "obsp") if name in root
     }
-    parts |= {name: entries.portable(parts[name]) for name in ("obs", "var")}
+    parts |= {name: _named(parts[name]) for name in ("obs", "var")}
     layers = {name: _matrix(root["layers"][name]) for name in root.get("layers", ())}
-    raw = {"X": _matrix(root["raw/X"]), "var": ad.io.read_elem(root["raw/var"])} if "raw/X" in root else None
+    raw = {"X": _matrix(root["raw/X"]), "var": _named(ad.io.read_elem(root["raw/var"]))} if "raw/X" in root else None
     return AnnData(_matrix(root["X"]) if "X" in root else None, layers=layers, raw=raw, **parts)
 
 
 def holding(cells: AnnData, matrix: Any, var: Any = None) -> AnnData:
     """The same cells with this matrix alone. ``var`` describes its genes, if they are others."""
-    shared = {"obs": cells.obs, "uns": cells.uns, "obsm": dict(cells.obsm), "obsp": dict(cells.obsp)}
+    shared = {"obs": cells.obs, "uns": dict(cells.uns), "obsm": dict(cells.obsm), "obsp": dict(cells.obsp)}
     if var is not None:
         return AnnData(matrix, var=entries.portable(var), **shared)
     return AnnData(matrix, var=cells.var, varm=dict(cells.varm), **shared)
