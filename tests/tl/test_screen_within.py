@@ -113,3 +113,16 @@ def test_the_real_crop(real):
     assert {"ADH1B", "SFRP4"} <= own["Stromal"] and "MS4A1" in own["B_Cells"]
     for group in ("CD4+_T_Cells", "CD8+_T_Cells", "Macrophages_1", "Macrophages_2"):
         assert not (own[group] if isinstance(own[group], set) else set()) & {"ERBB2", "ANKRD30A", "CEACAM6", "KRT6B"}
+
+
+def test_a_source_gives_only_what_it_has(real):
+    cells = real("crop")
+    vr.tl.screen_within(cells, "cell_type")
+    table = vr.get.within(cells).set_index(["group", "gene"])
+    assert set(table.loc["DCIS_2"].loc[["PGR", "ESR1"], "verdict"]) == {"spatial"}
+    assert table.loc[("DCIS_2", "MKI67"), "verdict"] != "spillover"
+    immune = table.loc[["CD4+_T_Cells", "CD8+_T_Cells", "Macrophages_1", "Macrophages_2"]]
+    assert "spatial" not in set(immune.loc[(slice(None), ["ERBB2", "ANKRD30A", "CEACAM6", "KRT6B"]), "verdict"])
+    held = cells.to_df().groupby(cells.obs["cell_type"], observed=True).sum().stack()
+    elsewhere = held.groupby(level=1).transform("sum") - held
+    assert not (table["spillover"] * held[table.index] > 1.5 * elsewhere[table.index]).any()

@@ -19,8 +19,9 @@ from vrmle._core.log import quiet, warn
 from vrmle._core.mapper import Mapper
 from vrmle._core.options import option
 from vrmle._core.stats.fdr import FDR_LEVEL, benjamini_hochberg
+from vrmle._core.stats.leak_guard import FOREIGN_RATIO, Guard
 from vrmle._core.stats.nulls import draw_spillover
-from vrmle._core.stats.spillover import FOREIGN_RATIO, Homes, Judge, Surroundings, estimate_leak
+from vrmle._core.stats.spillover import Surroundings, estimate_leak
 from vrmle._data import keys
 from vrmle._data.building.dispersion import keep_dispersion
 from vrmle._data.building.library import current_library
@@ -155,22 +156,19 @@ def screen_type(
         raise ValueError(f"No two of its bins of size {size:g} touch. Pass a larger {option('bin_size')}.")
     leak = estimate_leak(surroundings, cells.counts, cells.depth, cells.kind, rows, bin_of_cell, problem.matrix, level)
 
-    homes = Homes.of(cells.shares, number, problem.matrix, leak)
-    judge = Judge(leak, homes, problem.library, level, graph)
+    guard = Guard(leak, cells.shares, number, problem.matrix, problem.library, level, graph)
 
     def run(genes: np.ndarray) -> pd.DataFrame:
         own, leaked = (gather(matrix, problem.rows, genes) for matrix in (problem.matrix, leak.counts))
         tested = pd.DataFrame(test.run(rates.of(own[rates.rows])[0]) | {"mean_count": own.sum(axis=0) / len(rows)})
-        return tested[: len(genes)].assign(**judge.columns(genes, own[:, : len(genes)], leaked[:, : len(genes)]))
+        return tested[: len(genes)].assign(**guard.of_pattern(genes, own[:, : len(genes)], leaked[:, : len(genes)]))
 
     table = pd.concat(mapper(run, split(np.arange(bins.n_vars), LANES)), ignore_index=True)
-    table = table.assign(pval_adj=benjamini_hochberg(table["pval"].to_numpy()), share_ratio=homes.ratio)
+    table = table.assign(pval_adj=benjamini_hochberg(table["pval"].to_numpy()), share_ratio=guard.homes.ratio)
     table["verdict"] = verdicts(table)
-    # The likely source gives much of the gene, and is rich in it.
-    source = np.where(
-        homes.ratio < FOREIGN_RATIO, homes.kind, (leak.by_source * cells.shares[: len(leak.by_source)]).argmax(axis=0)
+    table["source"] = pd.Series(np.array([*cells.names, UNLABELLED])[guard.source]).where(
+        table["verdict"] == "spillover"
     )
-    table["source"] = pd.Series(np.array([*cells.names, UNLABELLED])[source]).where(table["verdict"] == "spillover")
     return table, {"bin_size": size, "n_bins": bins.n_obs}
 
 
@@ -178,10 +176,10 @@ def verdicts(table: pd.DataFrame) -> np.ndarray:
     """A gene that is much commoner in another type has more to prove."""
     left, foreign = table["pattern_left"], table["share_ratio"] < FOREIGN_RATIO
     explained = (table["spillover"] >= 0.5) | (left <= np.where(foreign, 0.7, 0.4))
-    unproven = (foreign | (left < 0.8)) & ~(table["z_left"] > 2)
+    unproven = ~(table["z_left"] > 2)
     # A few strong genes move every other gene's share a little.
-    faint = ~(table["cv_left"] > _LEAST_CV)
-    cases = [~(table["pval_adj"] < FDR_LEVEL), explained | unproven, faint]
+    faint = ~(table["cv_left"] > _LEAST_CV) | (unproven & (foreign | (left < 0.8)))
+    cases = [~(table["pval_adj"] < FDR_LEVEL), explained, faint]
     return np.select(cases, ["not_spatial", "spillover", "not_spatial"], "spatial")
 
 

@@ -15,14 +15,8 @@ _NEIGHBOURS = 48
 _REACHES = (0.6, 1.2, 2.4, 4.8)
 #: The leak is fitted on this many genes, those most foreign to the type.
 _FOREIGN = 25
-#: A gene may leak up to this many times as readily as those do.
-_MOST_SCALE = 2.5
-#: A gene is foreign to a type if its share there is under this part of its share in some other type.
-FOREIGN_RATIO = 0.25
-#: Genes under this ratio measure how much of their home's RNA a bin holds.
-_COMPANION_RATIO = 0.5
-#: The spatial correlation that their pooled counts must have with what the neighbours are expected to leak.
-_LEAST_AGREEMENT = 0.5
+#: Added to a gene's counts in the type, so that a rare gene does not pass for a foreign one by chance.
+_PRIOR_COUNTS = 20
 _CELLS = 20_000  # whose neighbours are held at once
 
 
@@ -57,13 +51,17 @@ class Surroundings:
 
 @dataclass(frozen=True)
 class Leak:
-    """What the cells of other types gave to one type's bins."""
+    """What the cells of other types gave to one type's bins, and what they had to give."""
 
     #: Expected counts, (bins, genes), and their sum over the whole library in each bin.
     counts: sparse.csr_matrix
     library: np.ndarray
     #: Expected counts, (types, genes).
     by_source: np.ndarray
+    #: The counts of the cells that are within reach of the type, (types, genes).
+    supply: np.ndarray
+    #: The library of the cells that are within reach of each bin, (bins, types).
+    around: np.ndarray
 
 
 def estimate_leak(
@@ -82,22 +80,50 @@ def estimate_leak(
     """
     routes = _routes(surroundings, depth, kind, cells, bin_of_cell)
     library = np.bincount(bin_of_cell, depth[cells])
-    given = np.asarray(routes[len(routes) // 2].sum(axis=0)).ravel()
-    offered, held = margins(counts, given, np.ones(counts.shape[1]))[1][0], column_sums(own)[0]
-    offered *= library.sum() / max(given @ depth, 1e-300)
-    foreign = np.sort(np.argsort(-offered / (held + 20), kind="stable")[: min(_FOREIGN, max(3, counts.shape[1] // 4))])
+    foreign = _most_foreign(routes[len(routes) // 2], counts, depth, own, library.sum())
+    weights = _route_weights(routes, counts[:, foreign], own[:, foreign].toarray(), library, level)
+    mixed = sparse.csr_matrix(sum(weight * route for weight, route in zip(weights, routes, strict=True)))
+
+    widest = routes[-2]
+    within_reach = np.minimum(_given_by_cell(widest), 1)
+    depth_by_kind = sparse.csr_matrix((depth, (np.arange(len(kind)), kind)))
+    every_gene = np.ones(counts.shape[1])
+    return Leak(
+        counts=(mixed.astype(np.float32) @ counts).sorted_indices(),
+        library=mixed @ depth,
+        by_source=margins(counts, _given_by_cell(mixed), every_gene, kind)[1],
+        supply=margins(counts, within_reach, every_gene, kind)[1],
+        around=(widest @ depth_by_kind).toarray(),
+    )
+
+
+def _given_by_cell(route: sparse.csr_matrix) -> np.ndarray:
+    return np.asarray(route.sum(axis=0)).ravel()
+
+
+def _most_foreign(
+    route: sparse.csr_matrix, counts: sparse.csr_matrix, depth: np.ndarray, own: sparse.csr_matrix, library: float
+) -> np.ndarray:
+    """The genes of which the neighbours are richest, compared with the type itself."""
+    given = _given_by_cell(route)
+    offered = margins(counts, given, np.ones(counts.shape[1]))[1][0] * library / max(given @ depth, 1e-300)
+    excess = offered / (column_sums(own)[0] + _PRIOR_COUNTS)
+    count = min(_FOREIGN, max(3, counts.shape[1] // 4))
+    return np.sort(np.argsort(-excess, kind="stable")[:count])
+
+
+def _route_weights(
+    routes: list[sparse.csr_matrix], sources: sparse.csr_matrix, own: np.ndarray, library: np.ndarray, level: np.ndarray
+) -> np.ndarray:
+    """Non-negative least squares of the bins' ``own`` counts of some genes on what each route brings of them."""
+    noise = np.sqrt(np.outer(library + library.mean() / 10, own.sum(axis=0) + _PRIOR_COUNTS))
 
     def standardised(values: np.ndarray) -> np.ndarray:
-        noise = np.sqrt(np.outer(library + library.mean() / 10, held[foreign] + 20))
         return (without_levels(values, library, level) / noise).ravel()
 
-    sources = counts[:, foreign]
     columns = np.column_stack([standardised((route @ sources).toarray()) for route in routes])
-    scales = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    weights = optimize.nnls(columns / scales, standardised(own[:, foreign].toarray()))[0] / scales
-    mixed = sparse.csr_matrix(sum(weight * route for weight, route in zip(weights, routes, strict=True)))
-    by_source = margins(counts, np.asarray(mixed.sum(axis=0)).ravel(), np.ones(counts.shape[1]), kind)[1]
-    return Leak((mixed.astype(np.float32) @ counts).sorted_indices(), mixed @ depth, by_source)
+    norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    return optimize.nnls(columns / norms, standardised(own))[0] / norms
 
 
 def _routes(
@@ -133,80 +159,3 @@ def without_levels(values: np.ndarray, library: np.ndarray, level: np.ndarray) -
     """Each column of counts, less what its share at each level predicts."""
     pooling = sparse.csr_matrix((np.ones(len(level)), (level, np.arange(len(level)))))
     return values - library[:, None] * (pooling @ values / np.maximum(pooling @ library, 1e-300)[:, None])[level]
-
-
-@dataclass(frozen=True)
-class Homes:
-    """Where each gene is at home: the other type in which its share is highest."""
-
-    kind: np.ndarray
-    #: Its share in the type at hand, over its share there.
-    ratio: np.ndarray
-    #: The pooled counts of the genes that are much commoner elsewhere, by their home: (bins, types).
-    load: np.ndarray
-    #: What the neighbours are expected to have leaked of them.
-    leaked: np.ndarray
-
-    @classmethod
-    def of(cls, shares: np.ndarray, number: int, own: sparse.csr_matrix, leak: Leak) -> "Homes":
-        """``shares`` is (types, genes), and ``own`` holds the bins of type ``number``."""
-        others = np.where(np.arange(len(shares))[:, None] == number, 0, shares)
-        kind, ratio = others.argmax(axis=0), shares[number] / np.maximum(others.max(axis=0), 1e-300)
-        foreign = np.flatnonzero(ratio < _COMPANION_RATIO)
-        pooling = sparse.csr_matrix((np.ones(len(foreign)), (foreign, kind[foreign])), shares.shape[::-1])
-        return cls(kind, ratio, (own @ pooling).toarray(), (leak.counts @ pooling).toarray())
-
-
-class Judge:
-    """How much of each gene leaked into one type's bins, and how much of its pattern is left without that."""
-
-    def __init__(
-        self, leak: Leak, homes: Homes, library: np.ndarray, level: np.ndarray, graph: sparse.csr_matrix
-    ) -> None:
-        self._leak, self._homes, self._library, self._level, self._graph = leak, homes, library, level, graph
-        # A load counts as a leak only if it rises near the cells that it would come from. Otherwise it may be a
-        # program.
-        load, leaked = self._centred(homes.load), self._centred(homes.leaked)
-        sizes = np.maximum(self._products(load, load), 0) * np.maximum(self._products(leaked, leaked), 0)
-        self._is_leak = (sizes > 0) & (self._products(load, leaked) > _LEAST_AGREEMENT * np.sqrt(sizes))
-
-    def columns(self, genes: np.ndarray, own: np.ndarray, leaked: np.ndarray) -> dict[str, np.ndarray]:
-        """``own`` and ``leaked`` are the counts and the expected leaks of ``genes``, as (bins, genes)."""
-        library, total, leaked_total = self._library, own.sum(axis=0), leaked.sum(axis=0)
-        own_share = np.maximum(total - leaked_total, 0) / max(
-            library.sum() - self._leak.library.sum(), library.sum() / 10
-        )
-        pattern = self._centred(own)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            # A leak adds the neighbours' counts of a gene, and thins out the cell's own.
-            seen = leaked - np.outer(self._leak.library, own_share)
-            # Cells above and below the section leak too. They show in the other genes that have the same home.
-            homes, ratio = self._homes, self._homes.ratio[genes]
-            companions = (homes.load[:, homes.kind[genes]] - own * (ratio < _COMPANION_RATIO)) * (ratio < 1)
-            companions *= self._is_leak[homes.kind[genes]]
-            unseen = np.nan_to_num(companions * total / companions.sum(axis=0), posinf=0, neginf=0)
-            left, scales = self._without(pattern, [self._centred(seen), self._centred(unseen)])
-            whole, variance = self._products(pattern, pattern), self._products(left, left)
-            # Where a leak explains the pattern, the pattern also tells how large the leak is.
-            fitted = np.where(variance < whole / 2, scales[0] * leaked_total / total + scales[1], 0)
-            return {
-                "spillover": np.minimum(np.maximum(leaked_total / total, fitted), 1),
-                "pattern_left": np.clip(variance / whole, 0, 1),
-                "cv_left": np.sqrt(np.maximum(variance, 0) / (library @ self._graph @ library)) * library.sum() / total,
-                "z_left": variance / np.sqrt(2 * (left**2 * (self._graph @ left**2)).sum(axis=0)),
-            }
-
-    def _centred(self, values: np.ndarray) -> np.ndarray:
-        return without_levels(values, self._library, self._level)
-
-    def _products(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return (a * (self._graph @ b)).sum(axis=0)
-
-    def _without(self, pattern: np.ndarray, effects: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """``pattern`` less the bounded multiples of ``effects`` that leave least, and those multiples."""
-        gram = np.array([[self._products(a, b) for b in effects] for a in effects])
-        gradient, scales = np.array([self._products(a, pattern) for a in effects]), np.zeros(gram.shape[1:])
-        for k in list(range(len(effects))) * 20:  # coordinate descent
-            best = scales[k] + (gradient[k] - (gram[k] * scales).sum(axis=0)) / gram[k, k]
-            scales[k] = np.where(gram[k, k] > 0, np.clip(best, 0, _MOST_SCALE), 0)
-        return pattern - sum(scale * effect for scale, effect in zip(scales, effects, strict=True)), scales
