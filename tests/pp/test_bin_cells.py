@@ -2,11 +2,12 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from builders import snapshot
+from builders import patchy, snapshot
 from numpy.testing import assert_allclose
 from scipy.spatial import cKDTree
 
 import vrmle as vr
+from vrmle._data.building.bins import bin_of_cell
 
 
 @pytest.mark.parametrize("shape", ["square", "hex"])
@@ -80,3 +81,45 @@ def test_overlapping_samples_share_nothing(two_samples):
 def test_bad_arguments(cells, options, message):
     with pytest.raises((ValueError, KeyError), match=message):
         vr.pp.bin_cells(cells, **options)
+
+
+def squares(angle=0.0, on_array=True):
+    """Visium HD's 8 µm squares, row by row."""
+    row, column = np.indices((90, 90)).reshape(2, -1)
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    units = patchy(xy=8.0003 * np.column_stack([column, row]) @ turn + 500, n_genes=8, depth=20)
+    if on_array:
+        units.obs["array_row"], units.obs["array_col"] = row, column
+    return units
+
+
+@pytest.mark.parametrize(("angle", "on_array"), [(0, False), (0, True), (0.03, True), (1.6, True), (3.1, True)])
+@pytest.mark.parametrize(("size", "count"), [(None, 9), (24, 9), (40, 25)])
+def test_bins_hold_whole_squares_of_a_lattice(angle, on_array, size, count):
+    units = squares(angle, on_array)
+    bins = vr.pp.bin_cells(units, size)
+    assert set(bins.obs["n_cells"]) == {count}
+    centres = pd.DataFrame(units.obsm["spatial"]).groupby(bin_of_cell(bins, units, None)).mean()
+    np.testing.assert_allclose(centres, bins.obsm["spatial"], atol=0.01)
+
+
+def test_a_size_that_does_not_fit_the_lattice_is_named():
+    with pytest.warns(UserWarning, match="lattice of 8, .* multiple"):
+        vr.pp.bin_cells(squares(), 20)
+
+
+def test_one_section_in_two_passes_is_not_two_samples():
+    rng = np.random.default_rng(0)
+    xy = 11.0 * np.argwhere(np.ones((50, 50))) + rng.uniform(0, 5, (2500, 2))
+    cells = patchy(xy=xy[np.argsort(rng.random(2500) < 0.3, kind="stable")])
+    cells.obs["pass"] = np.arange(2500) > 1750
+    assert vr.pp.bin_cells(cells, 40).obs["n_cells"].sum() == 2500  # warnings are errors here
+
+
+@pytest.mark.parametrize("label", [".", "..", "_index", "a/b"])
+def test_any_label_can_be_stored(cells, tmp_path, label):
+    cells.obs["cell_type"] = cells.obs["cell_type"].cat.rename_categories({"Immune": label})
+    bins = vr.pp.bin_cells(cells, 40)
+    vr.pp.covariates(bins, composition="cell_type")
+    bins.write_h5ad(tmp_path / "bins.h5ad")
+    assert ad.read_h5ad(tmp_path / "bins.h5ad").obsm["composition_cell_type"].shape[1] == 3

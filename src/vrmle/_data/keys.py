@@ -23,15 +23,21 @@ ARRAY_COLUMNS = ("array_col", "array_row")
 COMPONENTS = ("observed", "fixed", "random", "random_sd", "fitted")
 SMOOTH_PARTS = {"mean": "smooth", "low": "smooth_low", "high": "smooth_high"}
 VAR_COLUMNS = ("spatial_cv", "sigma2_e", "sigma2_u", "spatial_fraction", "status", "score", "pval", "pval_adj", "rank")
+_RESERVED = {".": "%2E", "..": "%2E%2E", "_index": "%5Findex"}
 
 
 def safe_key(name: Any) -> str:
-    """HDF5 and zarr read "/" as a folder."""
-    return str(name).replace("/", "%2F")
+    """HDF5 and zarr read "/" as a folder and "." as this one, and anndata keeps "_index" for itself."""
+    return _RESERVED.get(str(name)) or str(name).replace("/", "%2F")
 
 
 def original_name(key: str) -> str:
-    return key.replace("%2F", "/")
+    return next((name for name in _RESERVED if _RESERVED[name] == key), key.replace("%2F", "/"))
+
+
+def look_alike(name: str) -> str:
+    """For a name that is both shown and used as a key, as a program's is. The division slash is no folder."""
+    return name.replace("/", "\u2215")
 
 
 def composition_key(column: str) -> str:

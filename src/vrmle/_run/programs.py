@@ -56,7 +56,7 @@ def find_programs(problem: Problem, genes: np.ndarray, least: float, min_genes: 
     # A program's leading genes follow it closely and vary a lot.
     members = [own[np.argsort(-fit[own] * strength[own], kind="stable")] for own in members]
     members.sort(key=lambda own: -evidence[own].sum())
-    labels = pd.Index([keys.safe_key(" + ".join(map(str, names[own[:3]]))) for own in members], dtype=object)
+    labels = pd.Index([keys.look_alike(" + ".join(map(str, names[own[:3]]))) for own in members], dtype=object)
     code, place = np.full(len(genes), -1), np.full(len(genes), np.nan)
     for number, own in enumerate(members):
         code[own], place[own] = number, 1 + np.arange(len(own))

@@ -77,7 +77,9 @@ def _choose(program: pd.Series, names: list[str]) -> list[str]:
     known = list(program.cat.categories)
     if not known:
         raise ValueError("There are no programs to draw. Try larger bins, or a lower resolution= in vrmle.tl.programs.")
-    lookup = program.dropna().to_dict() | {name: name for name in known}
+    lookup = program.dropna().to_dict() | {
+        spelt: name for name in known for spelt in (name, name.replace(keys.look_alike("/"), "/"))
+    }
     for name in names:
         if name not in lookup:
             raise KeyError(f"{name!r} is neither a program nor a gene of one. {suggest(name, lookup)}")

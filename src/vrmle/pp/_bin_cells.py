@@ -9,6 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.geometry.grid import Grid, lay_grid
+from vrmle._core.geometry.lattice import find_lattice
 from vrmle._core.log import logger, noting, warn
 from vrmle._core.options import option
 from vrmle._data import keys
@@ -18,6 +19,7 @@ from vrmle._data.building.library import claim, library_of_cells, stored_library
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
+from vrmle._data.reading.annotations import is_numeric
 from vrmle._data.reading.counts import check_counts
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import check_gene_names, in_memory, read_coordinates, read_depth, read_samples
@@ -61,7 +63,7 @@ def bin_cells(
         An AnnData of raw counts, in memory, backed, lazy or on dask; or a SpatialData. It is not changed.
     bin_size
         The distance between the centres of neighbouring bins, in the unit of the coordinates. With neither this
-        nor ``n_bins``, a size is chosen for about ten cells a bin.
+        nor ``n_bins``, a size is chosen for about ten cells a bin. For Visium HD, pass a multiple of its squares' side.
     n_bins
         Cut each sample's bounding box into this many bins a side, as the paper does. They need not be square.
     shape
@@ -121,7 +123,7 @@ def _bin(
     sample, sample_names = read_samples(obs, library_key)
     library = None if library_size is None else read_depth(obs, library_size)
     xy = read_coordinates(cells, spatial_key) if xy is None else xy
-    grid = lay_grid(xy, sample, bin_size, n_bins, shape)
+    grid = lay_grid(xy, sample, bin_size, n_bins, shape, find_lattice(xy, sample, _places_on_array(obs)))
     advise_on_sections(cells, xy, sample, library_key)
     if bin_size is not None and read_unit(cells) == PIXELS:
         warn(
@@ -152,6 +154,14 @@ def _bin(
     if library is not None and not normalized and np.array_equal(library, sums.totals if depth is None else depth):
         keep_dispersion(update, sources, grid.bin_of_cell, library, sums.matrix, sums.squares)
     return bins, update
+
+
+def _places_on_array(obs: pd.DataFrame) -> np.ndarray | None:
+    """The columns and rows of bins, or of Visium HD's squares. The latter's array may be turned against its image."""
+    for names in (keys.GRID_COLUMNS, keys.ARRAY_COLUMNS):
+        if all(name in obs and is_numeric(obs[name]) for name in names):
+            return obs[list(names)].to_numpy(np.float64, na_value=np.nan)
+    return None
 
 
 def _numeric_library(obs: pd.DataFrame) -> np.ndarray | None:

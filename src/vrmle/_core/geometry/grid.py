@@ -6,9 +6,10 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
+from vrmle._core.geometry.lattice import Lattice, turned
 from vrmle._core.geometry.layout import HEX_ROW, describe_extent, members
 from vrmle._core.icar.graph import check_size
-from vrmle._core.log import logger
+from vrmle._core.log import logger, warn
 from vrmle._core.options import option
 
 CELLS_PER_BIN = 10
@@ -28,6 +29,7 @@ class Grid:
     centres: np.ndarray
     origin: np.ndarray  # by sample
     pitch: np.ndarray  # by sample: the distance between columns and between rows
+    turn: np.ndarray  # by sample: the angle of the grid against the axes. ``origin`` is in the grid's own frame
 
 
 def grid_index(xy: np.ndarray, origin: np.ndarray, pitch: np.ndarray, shape: str, n_bins: int | None) -> np.ndarray:
@@ -95,13 +97,49 @@ def check_request(bin_size: float | None, n_bins: int | None, shape: str) -> Non
         raise ValueError(f"{option('n_bins', n_bins)} is not allowed. Pass a whole number of bins a side, at least 2.")
 
 
-def lay_grid(xy: np.ndarray, sample: np.ndarray, bin_size: float | None, n_bins: int | None, shape: str) -> Grid:
-    """A grid for each sample, starting at its least x and y."""
+def _whole_squares(lattice: Lattice | None, bin_size: float | None, shape: str) -> int | None:
+    """The squares of the lattice along a side of a bin, if the bins can hold whole ones."""
+    if lattice is None:
+        return None
+    if bin_size is None and shape == "square":
+        count = round(CELLS_PER_BIN**0.5)
+        logger.info(
+            f"Chose {option('bin_size', float(f'{count * lattice.spacing:.3g}'))}, for {count} × {count} squares a bin."
+        )
+        return count
+    if bin_size is not None and shape == "square" and (count := lattice.squares_across(bin_size) or 0):
+        return count
+    if bin_size is None or lattice.spacing < bin_size < 10 * lattice.spacing:
+        warn(
+            f"The units lie on a square lattice of {lattice.spacing:.3g}, so these bins hold unequal numbers of them, "
+            f"which draws a moiré. Use square bins, with a multiple of that for {option('bin_size')}."
+        )
+    return None
+
+
+def lay_grid(
+    xy: np.ndarray,
+    sample: np.ndarray,
+    bin_size: float | None,
+    n_bins: int | None,
+    shape: str,
+    lattice: Lattice | None = None,
+) -> Grid:
+    """A grid for each sample, starting at its least x and y. On a ``lattice`` it follows the squares."""
     check_request(bin_size, n_bins, shape)
+    squares = _whole_squares(lattice if n_bins is None else None, bin_size, shape)
+    turn = lattice.turn if lattice and squares else np.zeros(sample.max() + 1)
+    xy = turned(xy, -turn[sample])
     origin, extent = _bounds(xy, sample)
     if extent.max() == 0 and bin_size is None:
         raise _in_one_place()
-    if n_bins is None:
+    if lattice and squares:
+        exact = np.allclose(squares * lattice.pitch, bin_size or 0, rtol=1e-9)
+        origin, pitch = (
+            origin - lattice.pitch / 2,
+            np.full(origin.shape, float(bin_size or 0)) if exact else squares * lattice.pitch,
+        )
+    elif n_bins is None:
         size = bin_size or choose_size(xy, sample, shape)
         pitch = np.tile(size * _aspect(shape), (len(origin), 1)).astype(np.float64)
     else:
@@ -132,4 +170,5 @@ def lay_grid(xy: np.ndarray, sample: np.ndarray, bin_size: float | None, n_bins:
     bin_sample, row, column = np.unravel_index(keys, key_shape)
     index = np.column_stack([column, row])
     steps = index + 0.5 if shape == "square" else np.column_stack([column + row % 2 / 2, row])
-    return Grid(bin_of_cell, bin_sample, index, origin[bin_sample] + steps * pitch[bin_sample], origin, pitch)
+    centres = turned(origin[bin_sample] + steps * pitch[bin_sample], turn[bin_sample])
+    return Grid(bin_of_cell, bin_sample, index, centres, origin, pitch, turn)

@@ -56,10 +56,7 @@ class Layout:
             spaced = np.concatenate(gaps)
             return np.full((len(gaps), 2), np.median(spaced[spaced > 0]) if (spaced > 0).any() else 1.0)
         aspect = np.array([1, HEX_ROW if self.shape == "hex" else 1])
-        with np.errstate(invalid="ignore", divide="ignore"):
-            pitch = np.array(
-                [np.ptp(self.xy[rows], axis=0) / np.ptp(self._steps[rows], axis=0) for rows in self.members]
-            )
+        pitch = np.array([_step_lengths(self.xy[rows], self._steps[rows]) for rows in self.members])
         known = np.isfinite(pitch) & (pitch > 0)  # a single row or column says nothing
         typical = np.median((pitch / aspect)[known]) if known.any() else 1.0
         return np.where(known, pitch, typical * aspect)
@@ -111,3 +108,12 @@ def _fourth_neighbour(points: np.ndarray) -> np.ndarray:
     if len(points) < 2:
         return np.empty(0)
     return cKDTree(points).query(points[:: max(1, len(points) // 5000)], k=[min(5, len(points))])[0][:, 0]
+
+
+def _step_lengths(xy: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """How far a step along each axis of the grid goes."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        lengths = np.ptp(xy, axis=0) / np.ptp(steps, axis=0)
+    axes, _, rank, _ = np.linalg.lstsq(steps - steps.mean(axis=0), xy - xy.mean(axis=0))
+    is_turned = rank == 2 and abs(axes[0, 1]) > 1e-6 * abs(axes[0, 0])
+    return np.hypot(*axes.T) if is_turned else lengths

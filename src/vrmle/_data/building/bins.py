@@ -9,6 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.geometry.grid import Grid, grid_index
+from vrmle._core.geometry.lattice import turned
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.reading.annotations import carry_annotations, carry_proportions
@@ -35,6 +36,7 @@ class Placement:
             "samples": self.sample_names,
             "origin": self.grid.origin,
             "pitch": self.grid.pitch,
+            "turn": self.grid.turn,
             "n_bins": self.n_bins,
         }
         grid |= {"library_key": self.library_key, "spatial_key": self.spatial_key, "layer": self.layer}
@@ -109,6 +111,7 @@ def bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str | None) -> np.nd
     library_key = grid.get("library_key")
     sample = sample_of(in_memory(cells.obs), library_key)
     xy = read_coordinates(cells, spatial_key or entries.binned_coordinates(bins))
+    xy = turned(xy, -grid.get("turn", np.zeros(len(names)))[sample])
     index = grid_index(xy, grid["origin"][sample], grid["pitch"][sample], setup["shape"], grid.get("n_bins"))
     own_sample = sample_of(obs, library_key and keys.safe_key(library_key))
     places = pd.MultiIndex.from_arrays([own_sample, *obs[list(keys.GRID_COLUMNS)].to_numpy().T])

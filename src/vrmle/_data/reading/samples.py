@@ -86,7 +86,8 @@ def _hidden_samples(adata: AnnData, obs: pd.DataFrame, xy: np.ndarray, sample: n
         pairs = pd.factorize(codes * (sample.max() + 1) + sample)[0]
         if pairs.max() == sample.max() or pairs.max() >= len(obs) / 20:  # nothing new, or no groups at all
             continue
-        overlap = _overlap(xy, codes, sample)
+        is_named = _SAMPLE.fullmatch(name) or _FIELD.fullmatch(name)
+        overlap = _overlap(xy, codes, sample) and bool(is_named or _collide(xy, sample))
         if overlap and _FIELD.fullmatch(name):
             return (
                 f"The fields of view in obs[{name!r}] lie on top of each other, so the coordinates are local to each "
@@ -164,6 +165,16 @@ def _overlap(xy: np.ndarray, codes: np.ndarray, sample: np.ndarray) -> bool:
     near = cKDTree(points, balanced_tree=False).query(points, k=2)[1]
     foreign, sizes = (codes[rows][near] != codes[rows, None]).any(axis=1), np.bincount(codes[rows])
     return bool((np.bincount(codes[rows], foreign) > 0.1 * sizes + 3 * np.sqrt(sizes)).any())
+
+
+def _collide(xy: np.ndarray, sample: np.ndarray) -> bool:
+    """The cells of one section keep their distance, however they are listed. Those of two fall on each other."""
+    points = np.column_stack([xy, sample * 2 * np.ptp(xy)])
+    gaps = cKDTree(points, balanced_tree=False).query(points[:: max(1, len(xy) // _ROWS)], k=[2, 3, 7])[0]
+    closest, (first, second, sixth) = np.quantile(gaps[:, 0], 0.02), np.median(gaps, axis=0)
+    if closest > 0.9 * first:  # a lattice, and in a single one the nearest neighbours are equally far
+        return bool(first == 0 or second > 1.1 * first)
+    return bool(closest < 0.15 * sixth)
 
 
 def advise_on_positions(layout: Layout) -> None:
