@@ -109,9 +109,9 @@ def atlas_costs() -> None:
     problem = read_problem(bins, Update(), Places(), response="log1p")
     with threads(1) as mapper:
         engine = Engine(problem, with_test=True)
-        engine.solver.keeps_factors = True
+        engine.solver.factors.are_kept = True
         first, again = (seconds(lambda: engine.run(problem.matrix, np.arange(64), mapper, 1)) for _ in range(2))
-    factors = f"{first - again:.0f} s and {engine.solver.factor_bytes / 1e9:.1f} GB"
+    factors = f"{first - again:.0f} s and {engine.solver.factors.bytes / 1e9:.1f} GB"
     print(f"{bins.n_obs:,} bins, one thread: factors {factors}, then {again / 64:.2f} s a gene")
 
 

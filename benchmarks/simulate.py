@@ -26,3 +26,13 @@ def add_genes(cells: ad.AnnData, means: np.ndarray, rng: np.random.Generator) ->
     names = [*cells.var_names, *(f"simulated{g}" for g in range(means.shape[1]))]
     counts = sparse.hstack([cells.X, draw(means, rng)], format="csr")
     return ad.AnnData(counts, var=pd.DataFrame(index=names), obsm={"spatial": cells.obsm["spatial"]})
+
+
+def thin(cells: ad.AnnData, genes: np.ndarray, keep: np.ndarray, rng: np.random.Generator) -> ad.AnnData:
+    """A copy in which each transcript of ``genes`` survives with its cell's chance in ``keep``."""
+    cells = cells.copy()
+    counts = cells.X = sparse.csr_matrix(cells.X)
+    chosen = np.isin(counts.indices, genes)
+    counts.data[chosen] = rng.binomial(counts.data[chosen].astype(int), np.repeat(keep, np.diff(counts.indptr))[chosen])
+    counts.eliminate_zeros()
+    return cells

@@ -14,6 +14,7 @@ _FILES = {
     "tiles": "breast_rep1_tiles",
     "bulb": "olfactory_bulb_spots",
     "cortex": "osmfish_cortex",
+    "layers": "cortex_layers_spots",
     "synovium": "synovium_spots",
 }
 

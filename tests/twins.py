@@ -1,7 +1,7 @@
 """Plain dense versions of what the package does quickly, written from the formulas. None imports vrmle."""
 
 import numpy as np
-from scipy import linalg, optimize, sparse
+from scipy import linalg, optimize, sparse, stats
 
 
 def laplacian(adjacency):
@@ -164,3 +164,34 @@ def count_fit(adjacency, counts, exposure, dispersion, prior_counts=0.5, power=1
     tau = np.exp(optimize.brentq(score, -4, 12, xtol=1e-8))
     u, covariance = mode(tau)
     return u + np.log(rate), np.diag(covariance), tau
+
+
+def contrast(counts, library, design, adjacency, ratios, tiles_of):
+    """The slope of the design's last column and its p-value, written out as in the manual."""
+    y, w, dense = counts / library, library / library.mean(), adjacency.toarray()
+    laplacian, n = np.diag(dense.sum(axis=1)) - dense, len(y)
+    df = np.linalg.matrix_rank(laplacian) - design.shape[1]
+
+    def fitted(ratio):
+        smoother = np.linalg.solve(np.diag(w) + ratio * laplacian, np.diag(w))
+        precision = w[:, None] * (np.eye(n) - smoother)
+        gram = design.T @ precision @ design
+        beta = np.linalg.solve(gram, design.T @ precision @ y)
+        residual = y - design @ beta
+        squares = residual @ precision @ residual
+        determinants = np.linalg.slogdet(np.diag(w) + ratio * laplacian)[1] + np.linalg.slogdet(gram)[1]
+        deviance = df * np.log(squares) + determinants - (df + design.shape[1]) * np.log(ratio)
+        return deviance, ratio, smoother, np.linalg.inv(gram)[-1], beta[-1], residual, squares
+
+    _, ratio, smoother, inverse, slope, residual, squares = min(map(fitted, ratios), key=lambda each: each[0])
+    x = design @ inverse / inverse[-1]
+
+    def terms(r):
+        steps = np.subtract.outer(smoother @ x, smoother @ x) * np.subtract.outer(smoother @ r, smoother @ r)
+        return w * (x - smoother @ x) * (r - smoother @ r) + ratio * (dense * steps).sum(axis=1) / 2
+
+    tile = tiles_of(terms(x))
+    information, scores = np.bincount(tile, terms(x), 16), np.bincount(tile, terms(residual), 16)
+    error = np.sqrt(15 / 16 * ((scores / (information.sum() - information)) ** 2).sum())
+    by_tiles = 2 * stats.t.sf(abs(slope) / error, information.sum() ** 2 / (information**2).sum() - 1)
+    return slope, max(by_tiles, 2 * stats.t.sf(abs(slope) / np.sqrt(squares / df * inverse[-1]), df))

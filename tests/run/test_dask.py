@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from scipy import sparse
 
 import vrmle as vr
-from vrmle._core.icar import solver
+from vrmle._core.icar import factors
 from vrmle._core.linalg.gather import take_columns
 from vrmle._run.engine import Engine
 
@@ -42,8 +42,8 @@ def test_results_are_the_same_and_each_worker_factors_once(client, panel, monkey
         Solver._factor = lambda solver, group: dask_worker.factored.append(group) or factor(solver, group)
 
     if large:  # too large to keep by default, but not for these workers
-        monkeypatch.setattr(solver, "FACTOR_BYTES", 1)
-        monkeypatch.setattr(solver, "BATCH_BYTES", 1)
+        monkeypatch.setattr(factors, "FACTOR_BYTES", 1)
+        monkeypatch.setattr(factors, "BATCH_BYTES", 1)
     client.run(watch)
     assert_same_results(screen_cells(panel, client=client), screen_cells(panel))
     groups = list(client.run(lambda dask_worker: dask_worker.factored).values())
@@ -53,9 +53,9 @@ def test_results_are_the_same_and_each_worker_factors_once(client, panel, monkey
 
 def test_the_smallest_of_many_workers_decides_whether_factors_are_kept(bins, monkeypatch):
     kept, run = [], Engine.run
-    monkeypatch.setattr(solver, "FACTOR_BYTES", 1)
+    monkeypatch.setattr(factors, "FACTOR_BYTES", 1)
     monkeypatch.setattr(
-        Engine, "run", lambda engine, *args: kept.append(engine.solver.keeps_factors) or run(engine, *args)
+        Engine, "run", lambda engine, *args: kept.append(engine.solver.factors.are_kept) or run(engine, *args)
     )
     with (
         LocalCluster(n_workers=6, processes=False, protocol="tcp://", **LOOPBACK) as cluster,
@@ -124,7 +124,7 @@ def test_threads_of_a_worker_never_hold_factors_of_their_own(panel, monkeypatch)
             running.pop()
 
     for name in ("FACTOR_BYTES", "BATCH_BYTES"):
-        monkeypatch.setattr(solver, name, 1)
+        monkeypatch.setattr(factors, name, 1)
     monkeypatch.setattr(Engine, "run", watched)
     options = LOOPBACK | {"threads_per_worker": 3, "memory_limit": 0}
     with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **options) as cluster, Client(cluster) as client:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import vrmle as vr
-from vrmle._core.icar import solver
+from vrmle._core.icar import factors
 
 
 def assert_matches_dense(bins, response):
@@ -48,9 +48,9 @@ def test_the_table(screened):
 @pytest.mark.parametrize("keep_factors", [True, False])
 def test_threads_and_batches_do_not_matter(cells, monkeypatch, n_jobs, keep_factors):
     expected = screen_cells(cells)
-    monkeypatch.setattr(solver, "BATCH_BYTES", 1)
+    monkeypatch.setattr(factors, "BATCH_BYTES", 1)
     if not keep_factors:
-        monkeypatch.setattr(solver, "FACTOR_BYTES", 1)
+        monkeypatch.setattr(factors, "FACTOR_BYTES", 1)
     assert_same_results(screen_cells(cells, n_jobs=n_jobs), expected)
 
 

@@ -7,7 +7,7 @@ from builders import assert_same_results, with_genes
 from numpy.testing import assert_allclose
 
 import vrmle as vr
-from vrmle._core.icar import methods, solver
+from vrmle._core.icar import factors, methods
 
 PARTS = ("observed", "fixed", "random", "random_sd", "fitted")
 
@@ -20,7 +20,7 @@ def on_arrays(bins, y, **options):
 @pytest.mark.parametrize("response", ["log1p", "rate"])
 def test_all_genes_match_dense_fits(bins, monkeypatch, response, keep_factors):
     if not keep_factors:
-        monkeypatch.setattr(solver, "FACTOR_BYTES", 1)
+        monkeypatch.setattr(factors, "FACTOR_BYTES", 1)
     bins = with_genes(
         bins,
         smooth=(bins.obs["n_cells"] if response == "log1p" else bins.obs["library_size"]) * bins.obs["grid_row"] ** 2,

@@ -4,6 +4,8 @@ from typing import Any
 
 RESULTS = "vrmle"
 SETUP = "vrmle_setup"
+#: The shapes behind each column of regions.
+DRAWINGS = "vrmle_drawings"
 DESIGN = "vrmle_design"
 GRAPH = "spatial_connectivities"
 #: The graph as it was built here, 1 for neighbours and 2 for links to islands. It tells ours from a user's.
@@ -17,6 +19,8 @@ IDENTITY = "vrmle_identity"
 DISPERSION = "vrmle_dispersion"
 #: The unit of the coordinates, as text in uns. Users may set it themselves.
 UNIT = "spatial_unit"
+#: Among a sample's scale factors: the µm in a pixel of the run's full image, once the coordinates are in µm.
+PIXEL_SIZE = "source_microns_per_pixel"
 GRID_COLUMNS = ("grid_col", "grid_row")
 #: Where a spot or a square lies on Visium's array.
 ARRAY_COLUMNS = ("array_col", "array_row")
@@ -59,5 +63,5 @@ def replaced(key: str) -> str:
 
 
 def check_key(key: str) -> None:
-    if not isinstance(key, str) or not key or "/" in key or key in (SETUP, UNIT, "spatial"):
+    if not isinstance(key, str) or not key or "/" in key or key in (SETUP, DRAWINGS, UNIT, "spatial"):
         raise ValueError(f"key_added={key!r} cannot be used. Pass a plain name of your own, without '/'.")

@@ -137,10 +137,10 @@ def screen_on_cluster(
 ) -> pd.DataFrame:
     """A worker factors on first use. If it cannot keep the factors, its threads share each wave of them."""
     solver = engine.solver
-    solver.keeps_factors |= solver.factor_bytes <= _FACTOR_SHARE * min(memory_limits(client), default=0)
+    solver.factors.are_kept |= solver.factors.bytes <= _FACTOR_SHARE * min(memory_limits(client), default=0)
     blocks = min(len(genes) / (4 * count_slots(client)), _TASK_ENTRIES * matrix.shape[1] / max(matrix.nnz, 1)) // LANES
-    chunks = split(genes, LANES * max(1, int(blocks)) if solver.keeps_factors else solver.batch_size(1))
-    tables, alone = {}, not solver.keeps_factors
+    chunks = split(genes, LANES * max(1, int(blocks)) if solver.factors.are_kept else solver.batch_size(1))
+    tables, alone = {}, not solver.factors.are_kept
     with closing(
         spread(client, engine, _screen, chunks, lambda chunk: (take_columns(matrix, chunk),), n_jobs, alone)
     ) as done:

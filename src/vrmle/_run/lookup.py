@@ -6,13 +6,14 @@ import numpy as np
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
+from vrmle._data import keys
 from vrmle._data.keeping.maps import read_maps
 from vrmle._data.keeping.steps import SCREEN, SMOOTH, places_of
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import check_anndata, find_genes
 from vrmle._data.reading.layout import read_layout
 from vrmle._data.reading.places import Places
-from vrmle._run.problem import read_counts
+from vrmle._run.problem import Problem, read_counts
 from vrmle._run.smoothing import smooth_genes
 
 
@@ -41,3 +42,13 @@ def maps_of(bins: AnnData, genes: list[str], key: str) -> dict[str, np.ndarray]:
 def layout_of(bins: AnnData, key: str) -> Layout:
     places = places_of_counts(bins, key)
     return read_layout(bins, places.library_key, places.spatial_key)
+
+
+def problem_beside_screen(data: AnnData, update: Update, asked: Places, key: str) -> Problem:
+    """For a step that does not need a screen, but takes its places and covariates if there is one."""
+    check_anndata(data)
+    keys.check_key(key)
+    screened = SCREEN.entry(data, key).get("settings", {})
+    # The samples are remembered for later steps. After a screen they already are, and its design stays as it is.
+    places = asked.or_else(places_of_counts(data, key))
+    return read_counts(data, Update() if screened else update, places, screened.get("design"), advise=not screened)

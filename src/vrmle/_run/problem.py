@@ -69,10 +69,7 @@ class Problem:
         """Noise precisions with mean one. Under ``rate`` a bin without counts has no rate, and is held out."""
         if self.response != "rate":
             return np.ones(len(self.rows))
-        weights, piece = self.library.copy(), self.graph.piece[self.graph.position]
-        # A piece with no counts at all gets one observation, which its free level absorbs exactly.
-        empty = np.flatnonzero(np.bincount(piece, weights)[piece] == 0)
-        weights[empty[np.unique(piece[empty], return_index=True)[1]]] = weights[weights > 0].mean()
+        weights = self.graph.anchored(self.library, self.graph.position)
         return weights / weights[weights > 0].mean()
 
     def model(self) -> Model:

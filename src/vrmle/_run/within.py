@@ -27,7 +27,7 @@ from vrmle._data.building.dispersion import keep_dispersion
 from vrmle._data.building.library import current_library
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
-from vrmle._data.reading.annotations import MAX_LABELS, is_numeric, is_whole
+from vrmle._data.reading.annotations import MAX_LABELS, UNLABELLED, is_numeric, is_whole
 from vrmle._data.reading.counts import check_counts
 from vrmle._data.reading.fields import check_gene_names, column, in_memory, read_labels
 from vrmle._data.reading.layout import read_layout
@@ -39,7 +39,6 @@ from vrmle._run.threads import count_threads, progress, threads
 
 VERDICTS = ("spatial", "spillover", "not_spatial")
 MIN_CELLS = 50
-UNLABELLED = "(unlabelled)"
 #: The test's power comes from the number of neighbouring pairs, so a type gets about this many bins, with between the
 #: fewest and the most of its cells in each.
 _BINS, _FEWEST_CELLS, _MOST_CELLS = 1000, 1.5, 6

@@ -63,7 +63,7 @@ def loaded(source: Path | pd.DataFrame, how: Reading, scratch: Path | None = Non
     with joined(runs(), "sample", scratch) as cells:
         if len({are_cells for _, are_cells in kinds}) > 1:
             raise ValueError("Some runs hold cells, and others spots or bins. Analyse one kind at a time.")
-        described = source.drop(columns="path").set_index("sample", drop=False)
+        described = source.drop(columns=["path", "regions"], errors="ignore").set_index("sample", drop=False)
         for name, values in described.items():  # the sheet overrules a run's own column
             cells.obs[name] = pd.Categorical(values, pd.Index(values.dropna().unique(), dtype=object))[
                 cells.obs["sample"].cat.codes

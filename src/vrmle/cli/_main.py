@@ -19,11 +19,12 @@ _FLAGS = {
     name: f"--{name.replace('_', '-')}"
     for name in (
         *("layer", "prefix", "spatial_key", "library_size", "bin_size", "n_bins", "min_counts", "n_jobs"),
-        *("extra", "composition", "condition", "subject", "reference"),
+        *("extra", "composition", "condition", "subject", "reference", "max_distance"),
     )
 } | {
     "library_key": "--sample-key",
     "groupby": "--cell-types",
+    "scale": "--regions-scale",
     "normalized=True": "--response identity",
     "response='identity'": "--response identity",
 }
@@ -84,6 +85,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--response", choices=RESPONSES, default="log1p", help="'identity' takes normalised values")
     add("--library-size", metavar="COLUMN", help="obs column of raw total counts (default: the sum over genes)")
     add("--cell-types", "--groupby", metavar="COLUMN", help="obs column of cell types, to screen within each")
+    add("--regions", metavar="FILE_OR_COLUMN", help="a drawing, or an obs column: test each region against the rest")
+    add(
+        "--regions-scale",
+        type=float,
+        metavar="N",
+        help="the data's units for each unit of the drawing, such as µm a pixel",
+    )
+    add("--distance-to", metavar="LABEL", help="a region or a cell type: test for changes with the distance to it")
+    add("--max-distance", type=float, metavar="N", help="larger distances count as this far")
     add("--condition", metavar="COLUMN", help="obs column of conditions to compare (default: a sheet's own)")
     add("--subject", metavar="COLUMN", help="obs column of the animals or patients that the samples came from")
     add("--reference", metavar="LABEL", help="the condition to compare the others with (default: the first)")

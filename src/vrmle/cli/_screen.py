@@ -19,6 +19,7 @@ from vrmle._data.reading.places import Places
 from vrmle._data.reading.study import read_study
 from vrmle.cli._load import Reading, loaded, to_bins
 from vrmle.cli._outputs import staged, write_figure, write_h5ad, write_table
+from vrmle.cli._questions import add_distance, add_regions
 from vrmle.cli._sheet import read_sheet
 from vrmle.export._files import file_name
 
@@ -29,6 +30,8 @@ _FILES = {
     "By sample": "results_per_sample.csv",
     "Programs": "programs.csv",
     "Cell types": "within.csv",
+    "Regions": "regions.csv",
+    "Gradient": "gradient.csv",
     "Conditions": "conditions.csv",
     "AnnData": "bins.h5ad",
 }
@@ -56,6 +59,10 @@ class _Steps:
     condition: str | None = None
     subject: str | None = None
     reference: str | None = None
+    regions: str | None = None
+    regions_scale: float | None = None
+    distance_to: str | None = None
+    max_distance: float | None = None
     no_report: bool = False
     title: str | None = None
 
@@ -65,6 +72,9 @@ class _Input:
     bins: AnnData
     cells: AnnData
     platform: str
+    #: The obs columns of regions and of distances, if those are to be tested.
+    regions: str | None = None
+    distance: str | None = None
 
 
 def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None:
@@ -77,19 +87,18 @@ def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None
         how, asked = replace(how, library_key="sample"), _for_a_study(asked, sheet)
     asked["title"] = asked["title"] or _title(source)
     steps = _Steps(**asked)
-    if steps.condition is None and (steps.subject or steps.reference):
-        raise ValueError(
-            "--subject and --reference belong to a comparison. Name the column of conditions with --condition."
-        )
-    if how.normalized and (steps.condition or steps.cell_types):
-        raise ValueError("--condition and --cell-types need raw counts. Leave out --response identity.")
+    _check_flags(steps, how)
+
     with ExitStack() as stack:
         folder = stack.enter_context(staged(output, (*_FILES.values(), *_IN_FOLDERS), overwrite))
         with noting() as notes:
             cells, platform = stack.enter_context(loaded(source if sheet is None else sheet, how, folder.parent))
+            places = Places(None, how.library_key, how.spatial_key)
+            regions = add_regions(cells, steps.regions, sheet, steps.regions_scale, places)
+            distance = steps.distance_to and add_distance(cells, steps.distance_to, [regions, steps.cell_types], places)
         bins = to_bins(cells, how)
         Update(setup={"notes": [*notes, *entries.read_setup(bins).get("notes", [])]}).apply(bins)
-        summary = _analyse(_Input(bins, cells, platform), folder, steps)
+        summary = _analyse(_Input(bins, cells, platform, regions, distance), folder, steps)
     _announce(summary, output)
 
 
@@ -100,6 +109,21 @@ def demo(output: Path, *, overwrite: bool, n_jobs: int | None) -> None:
         steps = _Steps(n_jobs, cell_types="cell_type", title="A simulated tissue")
         summary = _analyse(_Input(pp.bin_cells(cells, 50), cells, "Xenium"), folder, steps)
     _announce(summary, output)
+
+
+def _check_flags(steps: _Steps, how: Reading) -> None:
+    """A flag that would have no effect is a mistake."""
+    asks_of_places = steps.regions or steps.distance_to
+    if steps.condition is None and (steps.reference or (steps.subject and not asks_of_places)):
+        raise ValueError(
+            "--subject and --reference belong to a comparison. Name the column of conditions with --condition."
+        )
+    if steps.max_distance is not None and not steps.distance_to:
+        raise ValueError("--max-distance belongs to a gradient. Name a region or a cell type with --distance-to.")
+    if how.normalized and (steps.condition or steps.cell_types or asks_of_places):
+        raise ValueError(
+            "--condition, --cell-types, --regions and --distance-to need raw counts. Leave out --response identity."
+        )
 
 
 def _is_sheet(source: Path) -> bool:
@@ -132,7 +156,14 @@ def _for_a_study(asked: dict[str, Any], sheet: pd.DataFrame) -> dict[str, Any]:
             )
         if asked["reference"] is not None:
             find_label(asked["reference"], list(subjects.index), "reference")
-    return asked | {"condition": condition, "subject": subject if condition else asked["subject"]}
+    asks_of_places = asked["regions"] or asked["distance_to"] or "regions" in sheet
+    has_subjects = condition or (asks_of_places and subject in sheet and sheet[subject].nunique() > 1)
+    regions = asked["regions"] or ("regions" if "regions" in sheet and sheet["regions"].notna().any() else None)
+    return asked | {
+        "condition": condition,
+        "subject": subject if has_subjects else asked["subject"],
+        "regions": regions,
+    }
 
 
 def _analyse(data: _Input, folder: Path, steps: _Steps) -> str:
@@ -152,6 +183,12 @@ def _analyse(data: _Input, folder: Path, steps: _Steps) -> str:
         places = Places.of(made.get("grid", made))
         tl.screen_within(data.cells, steps.cell_types, n_jobs=n_jobs, **places.keywords)
         write_table(get.within(data.cells), folder / _FILES["Cell types"])
+    if data.regions is not None:
+        tl.compare_regions(bins, data.regions, subject=steps.subject, n_jobs=n_jobs)
+        write_table(get.regions(bins), folder / _FILES["Regions"])
+    if data.distance is not None:
+        tl.gradient(bins, data.distance, max_distance=steps.max_distance, subject=steps.subject, n_jobs=n_jobs)
+        write_table(get.gradient(bins), folder / _FILES["Gradient"])
     if steps.condition is not None:
         tl.compare_conditions(bins, steps.condition, subject=steps.subject, reference=steps.reference, n_jobs=n_jobs)
         write_table(get.conditions(bins).reset_index(), folder / _FILES["Conditions"])

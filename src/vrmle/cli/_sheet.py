@@ -16,6 +16,7 @@ _HEADERS = {
     "sample": "sample|section|library",
     "subject": "subject|patient|donor|animal|mouse|individual",
     "condition": "condition|group|treatment",
+    "regions": "regions|drawing",
 }
 _HEADER = Header(
     {name: "|".join(f"{word}_?(?:id)?(?:name)?" for word in words.split("|")) for name, words in _HEADERS.items()},
@@ -34,12 +35,16 @@ def read_sheet(path: Path) -> pd.DataFrame:
     table = _without_comments(path, read_file(_read, path))
     if table.empty:
         raise ValueError(f"{path} lists no runs. Add a line for each below its header.")
-    for name in table.columns.intersection(list(_HEADERS)):
+    for name in table.columns.intersection(["path", "sample", "subject", "condition"]):
         if table[name].hasnans:
             raise ValueError(
                 f"Line {table[name].isna().idxmax()} of {path} has no {name}. Fill it in, or remove the line."
             )
     table["path"] = [_locate(path, line, text) for line, text in table["path"].items()]
+    if "regions" in table:  # a section may have no drawing
+        table["regions"] = [
+            None if pd.isna(text) else _locate(path, line, text) for line, text in table["regions"].items()
+        ]
     if "sample" not in table:
         table["sample"] = [
             run.parent.name if run.name == "outs" else run.name.removesuffix(".h5ad") for run in table["path"]
@@ -52,7 +57,9 @@ def _read(path: Path) -> pd.DataFrame:
     text = Text.of(path, _HEADER)
     table = pd.concat(text.chunks(text=text.names)).map(lambda field: unicodedata.normalize("NFC", field), "ignore")
     as_written = {
-        clean(header): table[name] for header, name in zip(text.header, text.names, strict=True) if name != "path"
+        clean(header): table[name]
+        for header, name in zip(text.header, text.names, strict=True)
+        if name not in ("path", "regions")
     }
     table = table.assign(**{header: values for header, values in as_written.items() if header and header not in table})
     return table.drop(columns=[name for name in table if is_row_name(name)])

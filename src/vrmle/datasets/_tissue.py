@@ -66,15 +66,15 @@ def _panel(n_genes: int, rng: np.random.Generator) -> pd.DataFrame:
     return var.assign(is_spatial=var["pattern"] != "none", share=share / share.sum())
 
 
-def _spilt(counts: sparse.csr_matrix, xy: np.ndarray, share: float, rng: np.random.Generator) -> sparse.csr_matrix:
+def spilt(counts: sparse.csr_matrix, xy: np.ndarray, share: float, rng: np.random.Generator) -> sparse.csr_matrix:
     """Move ``share`` of each entry's counts to one of its cell's six nearest."""
     stored, near = counts.tocoo(), cKDTree(xy).query(xy, min(7, len(xy)))[1].reshape(len(xy), -1)
     moved = rng.binomial(stored.data, share).astype(np.int32)
     target = near[stored.row, rng.integers(min(1, near.shape[1] - 1), near.shape[1], stored.nnz)]
     places = np.concatenate([stored.row, target]), np.tile(stored.col, 2)
-    spilt = sparse.csr_matrix((np.concatenate([stored.data - moved, moved]), places), counts.shape)
-    spilt.eliminate_zeros()
-    return spilt
+    mixed = sparse.csr_matrix((np.concatenate([stored.data - moved, moved]), places), counts.shape)
+    mixed.eliminate_zeros()
+    return mixed
 
 
 def simulate_tissue(
@@ -166,5 +166,5 @@ def simulate_tissue(
     for number in range(1, n_niche_genes + 1):
         levels = _pattern("domain", rng, inside).ravel()[pixel] * (cell_type == _TYPES.index("Immune"))
         add(f"Niche{number}", "niche", 0.005, levels)
-    counts = _spilt(sampler.matrix(columns), xy, spillover, rng) if spillover else sampler.matrix(columns)
+    counts = spilt(sampler.matrix(columns), xy, spillover, rng) if spillover else sampler.matrix(columns)
     return AnnData(counts, entries.portable(obs), entries.portable(var), {keys.UNIT: MICRONS}, obsm={"spatial": xy})

@@ -246,7 +246,7 @@ def _find_header(split: dict[str, list[list[str]]], header: Header) -> tuple[str
         return len(header.places(fields[:100])), min(sum(map(bool, fields)), 2)
 
     best = max(candidates, key=merit)
-    if header.needed and merit(best)[0]:
+    if merit(best)[0] > (0 if header.needed else 1):
         return *best, True
     if header.needed and not header.bare:
         raise TableError(f"it has no header with a column {' or '.join(map(repr, header.needed))}. {header.remedy}")

@@ -180,4 +180,4 @@ def in_microns(library: dict[str, Any], scale: float) -> dict[str, Any]:
             scales[name] = scales[name] / scale
         elif name.endswith("_fullres"):
             scales[name] = scales[name] * scale
-    return library | {"scalefactors": scales}
+    return library | {"scalefactors": scales | {keys.PIXEL_SIZE: scale}}

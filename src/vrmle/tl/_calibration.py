@@ -29,6 +29,8 @@ from vrmle._data.reading.layout import read_layout
 from vrmle._data.reading.matrix import load_csr
 from vrmle._data.reading.places import Places
 from vrmle._data.reading.samples import advise_on_sections
+from vrmle._run.contrasts import read_subjects, unrelated_null
+from vrmle._run.lookup import problem_beside_screen
 from vrmle._run.problem import read_problem
 from vrmle._run.threads import progress, threads
 from vrmle._run.within import read_typed, spillover_null
@@ -49,6 +51,8 @@ def calibration(
     groupby: str | None = None,
     spillover: float = 0.25,
     reach: float | None = None,
+    regions: bool = False,
+    subject: str | None = None,
     n_genes: int = 2000,
     layer: str | None = None,
     library_key: str | None = None,
@@ -78,6 +82,9 @@ def calibration(
     spillover, reach
         That part, and the width of the Gaussian that picks the neighbours. The default width is the typical distance to
         the nearest cell.
+    regions, subject
+        With ``regions=True``, check :func:`compare_regions` and :func:`gradient` instead: the real genes are tested
+        against blobs, discs, halves and landmarks that are drawn at random. Bins are then accepted too.
     n_genes
         The least number of null genes for each null. A small panel is drawn several times.
     layer, library_key, spatial_key, key_added, n_jobs
@@ -101,12 +108,26 @@ def calibration(
     """
     layout, rng = read_layout(cells, library_key, spatial_key), np.random.default_rng(rng)
     keys.check_key(key_added)
-    if layout.shape != "points":
+    if subject is not None and not regions:
+        raise ValueError("subject= belongs to the null of unrelated regions. Pass regions=True, or leave it out.")
+    if layout.shape != "points" and not regions:
         raise ValueError("These are bins, and the nulls are made from cells. Pass the cells, with bin_size=.")
     if not binned and bin_size is not None:
         raise ValueError("bin_size= has no effect with binned=False. Pass one or the other.")
     if not (isinstance(n_genes, Integral) and n_genes > 0):
         raise ValueError(f"n_genes={n_genes!r} is not allowed. Pass a positive integer.")
+    if regions:
+        if groupby or extra or composition:
+            raise ValueError("With regions=True, leave out groupby=, extra= and composition=. Use vrmle.pp.covariates.")
+        units, places = cells, Places(layer, layout.library_key, layout.spatial_key)
+        if binned and layout.shape == "points":
+            units = bin_cells(cells, bin_size, shape=shape, **places.keywords)
+        problem = problem_beside_screen(units, Update(), places if units is cells else Places(), key_added)
+        found = unrelated_null(problem, read_subjects(units, problem.layout, subject), n_genes, n_jobs, rng)
+        sources = Sources(cells, layout, layer)
+        return _keep(
+            sources, Reads(current_library(sources, sources.totals, Update(), False)), key_added, found, bin_size
+        )
     if groupby is not None:
         if extra or composition or not binned or shape != "square":
             raise ValueError("With groupby=, leave out extra=, composition=, binned= and shape=: they do not apply.")
@@ -136,7 +157,7 @@ def calibration(
     wanted = as_names([*recipe.get("extra", []), recipe.get("composition", ""), layout.library_key or ""])
     obs = entries.portable(in_memory(cells.obs).filter(wanted)).reset_index(drop=True).rename(index=str)
 
-    def units(matrix: Any, depth: np.ndarray, moved: np.ndarray) -> AnnData:
+    def drawn_units(matrix: Any, depth: np.ndarray, moved: np.ndarray) -> AnnData:
         # A shuffled cell takes its annotations along. Spots keep the user's graph, which belongs to the positions.
         drawn = AnnData(matrix[moved], obs.iloc[moved].assign(**{keys.LIBRARY_SIZE: depth[moved]}))
         drawn.obsm["spatial"] = layout.xy
@@ -151,14 +172,16 @@ def calibration(
         return drawn
 
     if binned and bin_size is None:
-        bin_size = entries.read_setup(units(counts[:, :1], library, np.arange(len(library))))["grid"]["pitch"][0, 0]
+        bin_size = entries.read_setup(drawn_units(counts[:, :1], library, np.arange(len(library))))["grid"]["pitch"][
+            0, 0
+        ]
     pvalues: dict[str, np.ndarray] = {}
     with threads(n_jobs) as mapper, progress(len(NULLS) * n_genes, "Calibrating") as bar, quiet():
         for null in NULLS:
             found = np.empty(0)
             while len(found) < n_genes:
                 genes = np.sort(rng.permutation(expressed)[: max(n_genes, LANES)])
-                drawn = units(*draw_null(null, counts[:, genes], library, layout.members, rng))
+                drawn = drawn_units(*draw_null(null, counts[:, genes], library, layout.members, rng))
                 new = _pvalues(drawn, recipe, layout.library_key, mapper)
                 if not len(new):
                     raise ValueError("No null gene could be tested: the covariates explain them all. Use fewer.")

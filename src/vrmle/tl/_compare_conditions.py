@@ -8,16 +8,14 @@ from anndata import AnnData
 
 from vrmle._core.log import logger, warn
 from vrmle._core.options import option
-from vrmle._data import keys
-from vrmle._data.keeping.steps import CONDITIONS, SCREEN
+from vrmle._data.keeping.steps import CONDITIONS
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.features import is_gene
-from vrmle._data.reading.fields import check_anndata, find_genes
+from vrmle._data.reading.fields import find_genes
 from vrmle._data.reading.places import Places
 from vrmle._data.reading.study import read_study
 from vrmle._run.conditions import compare_genes, doubts, lack_of_power
-from vrmle._run.lookup import places_of_counts
-from vrmle._run.problem import read_counts
+from vrmle._run.lookup import problem_beside_screen
 
 
 def compare_conditions(
@@ -64,14 +62,9 @@ def compare_conditions(
     >>> bool(bins.var.loc[vr.get.conditions(bins).index[0], "is_changed"])
     True
     """
-    check_anndata(bins)
-    keys.check_key(key_added)
-    genes = find_genes(bins, None)[is_gene(bins)]
-    places = Places(layer, library_key, spatial_key).or_else(places_of_counts(bins, key_added))
-    screened = SCREEN.entry(bins, key_added).get("settings", {})
     update = Update()
-    # The samples are remembered for later steps. After a screen they already are, and its design stays as it is.
-    problem = read_counts(bins, Update() if screened else update, places, screened.get("design"), advise=not screened)
+    problem = problem_beside_screen(bins, update, Places(layer, library_key, spatial_key), key_added)
+    genes = find_genes(bins, None)[is_gene(bins)]
     labelled = read_study(bins, problem.layout, condition, subject, reference)
 
     table, values = compare_genes(problem, genes, labelled, n_jobs)

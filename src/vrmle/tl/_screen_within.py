@@ -1,6 +1,5 @@
 """Patterns within a cell type."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from anndata import AnnData
@@ -12,7 +11,7 @@ from vrmle._data.keeping.provenance import Reads
 from vrmle._data.keeping.steps import WITHIN
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.features import is_gene
-from vrmle._data.reading.fields import find_label
+from vrmle._data.reading.fields import find_labels
 from vrmle._data.reading.places import Places
 from vrmle._run.within import MIN_CELLS, read_typed, screen_types
 
@@ -66,12 +65,7 @@ def screen_within(
     keys.check_key(key_added)
     check_request(bin_size, None, "square")
     typed, sources = read_typed(cells, groupby, Places(layer, library_key, spatial_key))
-    numbers = list(range(len(typed.names)))
-    if groups is not None:
-        several = isinstance(groups, Iterable) and not isinstance(groups, str)
-        numbers = sorted({find_label(label, typed.names, "groups") for label in (groups if several else [groups])})
-    if not numbers:
-        raise ValueError("No groups were given. Name at least one.")
+    numbers = find_labels(groups, typed.names, "groups")
     table, about = screen_types(typed, numbers, cells.var_names, bin_size, min_cells, n_jobs)
     if skipped := list(about.index[about["skipped"] != ""]):
         logger.info(f"Skipped {skipped}. For {skipped[0]!r}: {about.loc[skipped[0], 'skipped']}")

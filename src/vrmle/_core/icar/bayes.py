@@ -66,8 +66,8 @@ def fit_bayes(likelihood: Likelihood) -> IcarFit:
     mix = solver.nodes.weights(grid.positions)
 
     at_nodes = []
-    for wave in solver.waves():
-        for conditional in wave:
+    for wave in solver.factors.waves():
+        for conditional in wave.values():
             means = Means(model, likelihood.residuals)
             means.add(conditional, np.eye(GROUP))
             at_nodes.append(means.finish(GROUP))

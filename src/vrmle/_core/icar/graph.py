@@ -80,6 +80,16 @@ class Graph:
         means = self._members @ (weights[:, None] * columns) / (self._members @ weights)[:, None]
         return means[self.piece]
 
+    def anchored(self, weights: np.ndarray, order: np.ndarray | None = None) -> np.ndarray:
+        """A piece with no weight at all gets one observation, which its free level absorbs exactly.
+
+        ``order`` is that of ``weights``, as the graph's places, if it is not the graph's own.
+        """
+        weights, piece = weights.astype(np.float64), self.piece if order is None else self.piece[order]
+        empty = np.flatnonzero(np.bincount(piece, weights)[piece] == 0)
+        weights[empty[np.unique(piece[empty], return_index=True)[1]]] = weights[weights > 0].mean()
+        return weights
+
     def factor(self, diagonal: np.ndarray, ratios: np.ndarray) -> Cholesky:
         """Factor ``diag(diagonal) + λR`` for a group of ratios λ."""
         return Cholesky(self.pattern, self.adjacency, diagonal[:, None] + self.degree[:, None] * ratios, ratios)

@@ -1,6 +1,6 @@
 """The posterior of u and β at given variances."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -134,9 +134,9 @@ def _interpolated(
         mixes = [solver.nodes.local_weights(position[block]) for block in blocks]
         means = mapper(lambda block: Means(solver.model, source(block)), blocks)
 
-        def add(job: tuple[int, int, list[Conditional]]) -> None:
-            b, first, wave = job
-            for group, conditional in enumerate(wave, first):
+        def add(job: tuple[int, dict[int, Conditional]]) -> None:
+            b, wave = job
+            for group, conditional in wave.items():
                 means[b].add(conditional, mixes[b][group * GROUP : (group + 1) * GROUP])
 
         def finish(b: int) -> None:
@@ -144,8 +144,8 @@ def _interpolated(
             weights = mixes[b] * scale[blocks[b]]
             sink(blocks[b], Posterior(u, of_u.T @ weights, beta, of_beta.T @ weights))
 
-        for first, wave in _numbered(solver.waves(mapper)):
-            mapper(add, [(b, first, wave) for b in range(len(blocks))])
+        for wave in solver.factors.waves(mapper):
+            mapper(add, [(b, wave) for b in range(len(blocks))])
         mapper(finish, range(len(blocks)))
 
     # Responses at like positions use the same nodes, so a block of them skips the rest.
@@ -154,16 +154,10 @@ def _interpolated(
             run(split(part, LANES))
 
 
-def _numbered(waves: Iterator[list[Conditional]]) -> Iterator[tuple[int, list[Conditional]]]:
-    first = 0
-    for wave in waves:
-        count = len(wave)
-        yield first, wave
-        first += count
-
-
 def node_variances(solver: Solver, mapper: Mapper) -> tuple[np.ndarray, np.ndarray]:
     """The variances of u and of β at unit scale, a row for each node."""
-    groups = [variances for wave in solver.waves(mapper) for variances in mapper(Conditional.variances, wave)]
+    groups = [
+        variances for wave in solver.factors.waves(mapper) for variances in mapper(Conditional.variances, wave.values())
+    ]
     of_u, of_beta = (np.concatenate(part) * solver.node_noise[:, None] for part in zip(*groups, strict=True))
     return of_u, of_beta

@@ -38,14 +38,16 @@ class Cholesky:
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """``A⁻¹b`` for each row b of ``rhs`` (k, units), as (lanes, k, units)."""
-        k, n = rhs.shape
-        out, work = np.empty((GROUP, k, n)), aligned_zeros(n, LANES)
-        for start in range(0, k, COLUMNS):
-            part = rhs[start : start + COLUMNS]
-            used = work[:, : GROUP * len(part)]
-            used[...] = np.repeat(part, GROUP, axis=0).T
-            solve_in_place(self.pattern, self.values, work)
-            out[:, start : start + COLUMNS] = used.T.reshape(len(part), GROUP, n).swapaxes(0, 1)
+        return np.ascontiguousarray(self.solve_by_lane(np.broadcast_to(rhs.T[..., None], (*rhs.T.shape, GROUP))).T)
+
+    def solve_by_lane(self, rhs: np.ndarray) -> np.ndarray:
+        """``Aₖ⁻¹ rhs[:, j, k]`` for each column j and lane k, as (units, columns, lanes)."""
+        out, work = np.empty(rhs.shape), aligned_zeros(len(rhs), COLUMNS, GROUP)
+        for start in range(0, rhs.shape[1], COLUMNS):
+            part = rhs[:, start : start + COLUMNS]
+            work[:, : part.shape[1]] = part
+            solve_in_place(self.pattern, self.values, work.reshape(-1, LANES))
+            out[:, start : start + COLUMNS] = work[:, : part.shape[1]]
         return out
 
     def solve_each(self, rhs: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.simd import LANES, aligned_zeros, fill_wide, fma, load_wide, store
 
 
 def margins(
@@ -67,3 +68,34 @@ def _add_up(
             for p in entries:
                 by_column[own, np.uintp(indices[p])] += weight * data[p] * data[p]
         by_row[row] = total
+
+
+def weighted_sums(matrix: sparse.csr_matrix, rows: np.ndarray, weights: np.ndarray, choice: np.ndarray) -> np.ndarray:
+    """``matrix[rows, g] @ weights[:, choice[g]]`` for each column g, as (columns, LANES).
+
+    ``weights`` is (rows, choices, LANES). A column whose choice is negative is skipped.
+    """
+    out = aligned_zeros(matrix.shape[1], LANES)
+    _add_weighted(
+        matrix.indptr, matrix.indices, matrix.data, rows, np.ascontiguousarray(weights), choice.astype(np.int8), out
+    )
+    return out
+
+
+@kernel
+def _add_weighted(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    choice: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for i in range(len(rows)):
+        for p in range(np.uintp(indptr[rows[i]]), np.uintp(indptr[rows[i] + 1])):
+            column = np.intp(indices[p])
+            own = choice[np.uintp(column)]
+            if own >= 0:
+                weight = load_wide(weights, (i * weights.shape[1] + own) * LANES)
+                store(out, column * LANES, fma(fill_wide(data[p]), weight, load_wide(out, column * LANES)))

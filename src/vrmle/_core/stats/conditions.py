@@ -34,6 +34,11 @@ class Study:
     subject: np.ndarray
     condition: np.ndarray
 
+    @classmethod
+    def of_contrasts(cls, n_subjects: int) -> "Study":
+        """Each subject gives one difference, and the effect is their mean."""
+        return cls(np.arange(n_subjects), np.arange(n_subjects), np.ones(n_subjects, dtype=np.intp))
+
     @property
     def n_effects(self) -> int:
         return int(self.condition.max())
@@ -46,6 +51,8 @@ class Study:
     @property
     def design(self) -> np.ndarray:
         """A level for each subject if all are paired, or else one level; then each condition's effect."""
+        if self.condition.all():  # differences, which have no reference
+            return np.ones((len(self.subject), 1))
         levels = self.subject if self.is_paired else 0 * self.subject
         return np.hstack([np.eye(levels.max() + 1)[levels], np.eye(self.n_effects + 1)[self.condition, 1:]])
 

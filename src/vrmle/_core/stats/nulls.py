@@ -2,7 +2,9 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import cKDTree
 
+from vrmle._core.geometry.layout import members
 from vrmle._core.linalg.blocks import split
 from vrmle._core.stats.sampling import CountSampler
 
@@ -53,3 +55,27 @@ def draw_spillover(
         mix = (1 - leak) * itself + leak * np.divide(others, total, out=itself.copy(), where=total > 1e-12)
         parts.append(sparse.csr_matrix(rng.poisson(depth[rows, None] * (mix @ profiles)).astype(np.float32)))
     return sparse.vstack(parts, format="csr")
+
+
+#: Regions, and a distance, that have nothing to do with the tissue.
+UNRELATED = ("small blobs", "large blobs", "disc", "half", "landmarks")
+
+
+def draw_unrelated(kind: str, xy: np.ndarray, sample: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """In each sample a mask, or for ``landmarks`` the distance to the nearest of a hundred random places."""
+    found = np.zeros(len(xy))
+    for rows in members(sample):
+        points, extent = xy[rows], np.sqrt(np.ptp(xy[rows], axis=0).prod()) or 1.0
+        if kind == "landmarks":
+            places = points.min(axis=0) + np.ptp(points, axis=0) * rng.random((100, 2))
+            found[rows] = cKDTree(places).query(points)[0]
+            continue
+        if kind == "disc":
+            height, share = -np.hypot(*(points - rng.choice(points)).T), 0.15
+        elif kind == "half":
+            height, share = points @ rng.normal(size=2), 0.5
+        else:
+            waves = rng.normal(0, (30 if kind == "small blobs" else 10) / extent, (2, 40))
+            height, share = np.cos(points @ waves + rng.uniform(0, 2 * np.pi, 40)).sum(axis=1), 0.25
+        found[rows] = height > np.quantile(height, 1 - share)
+    return found

@@ -12,6 +12,7 @@ from vrmle._core.geometry.grid import Grid, grid_index
 from vrmle._core.geometry.lattice import turned
 from vrmle._data import keys
 from vrmle._data.keeping import entries
+from vrmle._data.keeping.drawings import drawn_columns
 from vrmle._data.reading.annotations import carry_annotations, carry_proportions
 from vrmle._data.reading.fields import in_memory, read_coordinates, read_depth, read_samples
 from vrmle._data.reading.layout import are_bins
@@ -62,12 +63,14 @@ def new_bins(cells: AnnData, place: Placement, sums: sparse.csr_matrix, library:
 
     others = obs.drop(columns=[*own, keys.LIBRARY_SIZE, place.library_key], errors="ignore")
     weights = np.ones(len(obs)) if library is None else library
-    carried, shares = carry_annotations(others, grid.bin_of_cell, weights, names)
+    carried, shares = carry_annotations(others, grid.bin_of_cell, weights, names, drawn_columns(cells))
     shares |= carry_proportions(cells, grid.bin_of_cell, weights, names)
     if place.library_key is not None:
         samples = pd.Index(place.sample_names, dtype=object)
         own[keys.safe_key(place.library_key)] = pd.Categorical.from_codes(grid.sample, samples)
     uns: dict[str, Any] = {"spatial": _for_squidpy(cells, place)}
+    if keys.DRAWINGS in cells.uns:
+        uns[keys.DRAWINGS] = entries.storable(entries.read_entry(cells, keys.DRAWINGS))
     if unit := read_unit(cells):
         uns[keys.UNIT] = unit
     var = entries.portable(_without_results(cells))
@@ -90,6 +93,8 @@ def _for_squidpy(cells: AnnData, place: Placement) -> dict[str, Any]:
         images = dict(library.get("images", {})) if place.spatial_key == "spatial" else {}
         scales = {"tissue_hires_scalef": 1.0} | (dict(library.get("scalefactors", {})) if images else {})
         found[keys.safe_key(name)] = {"scalefactors": scales | {"spot_diameter_fullres": float(size)}}
+        if keys.PIXEL_SIZE in library.get("scalefactors", {}):
+            found[keys.safe_key(name)]["scalefactors"][keys.PIXEL_SIZE] = library["scalefactors"][keys.PIXEL_SIZE]
         if images:
             found[keys.safe_key(name)]["images"] = images
     return found

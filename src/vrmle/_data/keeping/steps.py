@@ -100,6 +100,8 @@ SMOOTH = Step("smooth", "smooth", ("borrow",), rule="gene by gene")
 PROGRAMS = Step("programs", "programs", ("genes", "resolution", "min_genes"), table="genes", in_obsm=True)
 WITHIN = Step("screen_within", "within", ("groupby", "groups", "bin_size", "min_cells"))
 CONDITIONS = Step("compare_conditions", "conditions", ("condition", "subject", "reference"))
+REGIONS = Step("compare_regions", "regions", ("groupby", "groups", "reference", "subject", "within"))
+GRADIENT = Step("gradient", "gradient", ("along", "max_distance", "subject", "within"))
 CALIBRATION = Step("calibration", "calibration", table="rates")
 CROSS_VALIDATION = Step("cross_validate", "cross_validation", table="splits")
 

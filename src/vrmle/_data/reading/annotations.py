@@ -1,6 +1,7 @@
 """Carry what is known of the cells over to their bins."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from vrmle._data.reading.samples import GLOBAL_COORDINATES
 
 #: A text column with more labels than this is taken for identifiers, not for types.
 MAX_LABELS = 200
+UNLABELLED = "(unlabelled)"
 _QUANTITY = re.compile(r"count|area|total|size|volume|^n_?[A-Z_]|^num|width|height|^(array|grid)_|^m(ax|ean|in)", re.I)
 _NOT_PROPORTIONS = re.compile(rf"vrmle_|X_|(spatial|{'|'.join(GLOBAL_COORDINATES)})")
 
@@ -34,9 +36,12 @@ def are_numbered_labels(name: str, values: pd.Series) -> bool:
 
 
 def carry_annotations(
-    obs: pd.DataFrame, bin_of_cell: np.ndarray, cell_library: np.ndarray, names: pd.Index
+    obs: pd.DataFrame, bin_of_cell: np.ndarray, cell_library: np.ndarray, names: pd.Index, regions: Sequence[str] = ()
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
-    """obs columns (means of numbers, commonest labels), and obsm tables of each label's share of the library."""
+    """obs columns (means of numbers, commonest labels), and obsm tables of each label's share of the library.
+
+    In the columns of ``regions``, no label is a place too: a bin is in none if most of its cells are.
+    """
     columns: dict[str, Any] = {}
     shares: dict[str, pd.DataFrame] = {}
     for name, values in obs.items():
@@ -52,10 +57,12 @@ def carry_annotations(
         codes = np.where(codes < 0, len(labels), codes)
         cells = _tally(bin_of_cell, codes, np.ones(len(codes)))
         commonest = np.where(cells[:, : len(labels)].any(axis=1), cells[:, : len(labels)].argmax(axis=1), -1)
+        if name in regions:
+            commonest[cells.argmax(axis=1) == len(labels)] = -1
         columns.setdefault(keys.safe_key(name), pd.Categorical.from_codes(commonest, pd.Index(labels, dtype=object)))
         library = _tally(bin_of_cell, codes, cell_library)
         library = np.where(library.any(axis=1, keepdims=True), library, cells)
-        headers = [keys.safe_key(label) or "(blank)" for label in [*labels, "(unlabelled)"]][: cells.shape[1]]
+        headers = [keys.safe_key(label) or "(blank)" for label in [*labels, UNLABELLED]][: cells.shape[1]]
         shares[keys.composition_key(name)] = pd.DataFrame(library / library.sum(axis=1, keepdims=True), names, headers)
     return columns, shares
 

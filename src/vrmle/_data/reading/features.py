@@ -3,9 +3,11 @@
 import re
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
-from vrmle._data.reading.fields import in_memory
+from vrmle._data.reading.fields import check_gene_names, in_memory
 
 _TYPE_COLUMN = re.compile(r"feature[_. ]?types?|code[_. ]?class|modality", re.I)
 _GENE_TYPE = re.compile(r"gene([_ ]expression)?|gex|m?rna|endogenous|housekeeping", re.I)
@@ -27,3 +29,12 @@ def is_gene(adata: AnnData) -> np.ndarray:
             others = [kind for kind in types.unique() if _OTHER_TYPE.search(kind) and not _GENE_TYPE.fullmatch(kind)]
             mask &= ~types.isin(others).to_numpy()
     return mask if mask.any() else ~mask
+
+
+def genes_alone(adata: AnnData, matrix: sparse.csr_matrix) -> tuple[pd.Index, sparse.csr_matrix]:
+    """The names and the columns of the features that are genes."""
+    check_gene_names(adata.var_names)
+    mask = is_gene(adata)
+    return pd.Index(adata.var_names[mask], dtype=object).rename(None), matrix if mask.all() else matrix[
+        :, mask
+    ].sorted_indices()

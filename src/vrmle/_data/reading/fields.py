@@ -11,6 +11,7 @@ from anndata import AnnData
 
 from vrmle._core.log import warn
 from vrmle._core.options import option
+from vrmle._data import keys
 
 _AXES = {"x": "x", "col": "x", "column": "x", "y": "y", "row": "y", "z": "z"}
 
@@ -170,3 +171,24 @@ def _other_name(adata: AnnData, name: str) -> str:
         if values.dtype.kind == "O" and (matches := adata.var_names[(values.astype(str) == name).to_numpy()]).size:
             return f"It is in var[{label!r}], for the gene {matches[0]!r}. Use that name, or make the column var_names."
     return ""
+
+
+def check_column_name(name: Any, library_key: str | None) -> None:
+    """For a column that is about to be written to obs."""
+    if (
+        not isinstance(name, str)
+        or not name
+        or keys.safe_key(name) != name
+        or name in (library_key, keys.N_CELLS, keys.LIBRARY_SIZE, *keys.GRID_COLUMNS)
+    ):
+        raise ValueError(f"key_added={name!r} cannot be used. Pass a plain name of your own, without '/'.")
+
+
+def find_labels(labels: Any, names: list[str], argument: str) -> list[int]:
+    """The places of one label or several, or of all if there are none."""
+    if labels is None:
+        return list(range(len(names)))
+    several = isinstance(labels, Iterable) and not isinstance(labels, str)
+    if not (numbers := sorted({find_label(label, names, argument) for label in (labels if several else [labels])})):
+        raise ValueError(f"No {argument} were given. Name at least one.")
+    return numbers

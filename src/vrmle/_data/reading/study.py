@@ -28,10 +28,10 @@ def read_study(bins: AnnData, layout: Layout, condition: str, subject: str | Non
             "There is one sample, and conditions are compared between subjects. Concatenate the sections, and name "
             f"their column with {option('library_key')} when you bin or screen."
         )
-    of_condition, conditions = _by_sample(bins, layout, condition, "condition")
+    of_condition, conditions = label_of_samples(bins, layout, condition, "condition")
     of_subject, subjects = np.arange(len(layout.members)), layout.sample_names
     if subject is not None:
-        of_subject, subjects = _by_sample(bins, layout, subject, "subject")
+        of_subject, subjects = label_of_samples(bins, layout, subject, "subject")
     if len(conditions) < 2:
         raise ValueError(f"obs[{condition!r}] has one condition, {conditions[0]!r}. Pass a column with two or more.")
     first = 0 if reference is None else find_label(reference, conditions, "reference")
@@ -47,7 +47,7 @@ def read_study(bins: AnnData, layout: Layout, condition: str, subject: str | Non
     return Labelled(Study(unit_of_section.ravel(), units[:, 0], units[:, 1]), conditions, subjects)
 
 
-def _by_sample(bins: AnnData, layout: Layout, name: str, argument: str) -> tuple[np.ndarray, list[str]]:
+def label_of_samples(bins: AnnData, layout: Layout, name: str, argument: str) -> tuple[np.ndarray, list[str]]:
     obs = in_memory(bins.obs)
     values = column(obs, name if name in obs else keys.safe_key(name), argument)
     codes, labels = read_labels(values)

@@ -13,13 +13,19 @@ from vrmle._data.keeping import entries
 MICRONS, PIXELS = "µm", "pixels"
 
 
+def spelt_unit(text: Any) -> str | None:
+    """Micrometres and pixels in our spelling, any other unit as it is, and ``None`` if it is not known."""
+    if not isinstance(text, str) or text in ("", "units"):
+        return None
+    if re.match(r"[µμu]m\b|micro", text, re.I):
+        return MICRONS
+    return PIXELS if re.match("px|pixel", text, re.I) else text
+
+
 def read_unit(adata: AnnData) -> str | None:
     """As recorded in uns, or pixels where a Visium or CosMx reader has left its marks. Otherwise it is unknown."""
-    recorded = entries.plain(adata.uns.get(keys.UNIT))
-    if isinstance(recorded, str) and recorded:
-        if re.match(r"[µμu]m\b|micro", recorded, re.I):
-            return MICRONS
-        return PIXELS if re.match("px|pixel", recorded, re.I) else recorded
+    if recorded := spelt_unit(entries.plain(adata.uns.get(keys.UNIT))):
+        return recorded
     if "grid" not in entries.read_setup(adata) and keys.GRID_COLUMNS[0] not in adata.obs:
         for library in libraries(adata).values():
             if "spot_diameter_fullres" in library.get("scalefactors", {}):

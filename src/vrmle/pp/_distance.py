@@ -1,0 +1,83 @@
+"""Distances to a region or to a kind of cell."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+from anndata import AnnData
+from scipy.spatial import cKDTree
+
+from vrmle._core.geometry.shapes import signed_distance
+from vrmle._core.log import warn
+from vrmle._data import keys
+from vrmle._data.keeping.drawings import drawn_areas
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.fields import check_column_name, column, find_labels, in_memory, read_labels
+from vrmle._data.reading.layout import read_layout
+from vrmle._data.reading.samples import advise_on_sections
+from vrmle._run.threads import count_threads
+
+
+def distance(
+    data: AnnData,
+    groupby: str,
+    group: Any,
+    *,
+    key_added: str | None = None,
+    library_key: str | None = None,
+    spatial_key: str | None = None,
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Measure how far each cell, bin or spot is from a region, or from the nearest unit with a label.
+
+    For a region that :func:`regions` took from a drawing, it is the distance to the outline, negative inside. Otherwise
+    it is zero for the units that have the label. Samples are measured separately.
+
+    Parameters
+    ----------
+    data
+        Cells, bins or spots. Distances of cells follow them into :func:`bin_cells`, as each bin's mean.
+    groupby, group
+        A column of obs, and one of its labels. Several labels count as one.
+    key_added
+        The column of obs to write; ``"distance_to_{group}"`` by default.
+    library_key, spatial_key, copy
+        As in :func:`regions`.
+    n_jobs
+        Threads; all cores by default.
+
+    Returns
+    -------
+    Writes ``obs[key_added]``, in the unit of the coordinates. It is NaN in a sample that lacks the label.
+
+    Examples
+    --------
+    >>> cells = vr.datasets.toy_xenium()
+    >>> vr.pp.distance(cells, "cell_type", "Immune")
+    >>> float(cells.obs["distance_to_Immune"].min())
+    0.0
+    """
+    layout, n_threads = read_layout(data, library_key, spatial_key), count_threads(n_jobs)
+    codes, labels = read_labels(column(in_memory(data.obs), groupby, "groupby"))
+    numbers = find_labels([group] if group is None else group, labels, "group")
+    name = key_added or keys.safe_key(f"distance_to_{'_or_'.join(labels[number] for number in numbers)}")
+    check_column_name(name, layout.library_key)
+    if layout.shape == "points":
+        advise_on_sections(data, layout.xy, layout.sample, layout.library_key)
+
+    areas, found, lacking = drawn_areas(data, layout, groupby), np.full(data.n_obs, np.nan), []
+    for sample, rows in enumerate(layout.members):
+        area = shapely.union_all([areas.get((labels[number], sample)) for number in numbers])
+        xy, targets = layout.xy[rows], rows[np.isin(codes[rows], numbers)]
+        if not area.is_empty:
+            found[rows] = signed_distance(area, xy, n_threads)
+        elif len(targets):
+            found[rows] = cKDTree(layout.xy[targets], balanced_tree=False).query(xy, workers=n_threads)[0]
+        else:
+            lacking.append(layout.sample_names[sample])
+    if lacking:
+        warn(f"The samples {lacking} have no {group!r}, so their distances are NaN.")
+    update = Update(obs={name: found}, obsm={keys.composition_key(name): None})
+    update.setup |= {"library_key": layout.library_key, "spatial_key": layout.spatial_key}
+    return update.apply(data, copy)

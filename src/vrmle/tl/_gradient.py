@@ -1,0 +1,87 @@
+"""What changes with distance."""
+
+from anndata import AnnData
+
+from vrmle._data.keeping.steps import GRADIENT
+from vrmle._data.keeping.update import Update
+from vrmle._data.reading.features import genes_alone
+from vrmle._data.reading.places import Places
+from vrmle._data.reading.questions import along_axis, read_axis
+from vrmle._run.contrasts import Contrasts, read_subjects, with_fdr
+from vrmle._run.lookup import problem_beside_screen
+from vrmle._run.profiles import profiles_along
+from vrmle._run.threads import count_threads, threads
+
+
+def gradient(
+    data: AnnData,
+    along: str,
+    *,
+    max_distance: float | None = None,
+    subject: str | None = None,
+    layer: str | None = None,
+    library_key: str | None = None,
+    spatial_key: str | None = None,
+    key_added: str = "vrmle",
+    n_jobs: int | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Find the genes whose share rises or falls along a distance, by more than their own patchiness would give.
+
+    The model and the p-value are those of :func:`compare_regions`, with the distance as the fixed effect. It tests for
+    a trend: a gene that peaks half way shows in the profiles, but may not be found. See :doc:`/regions`.
+
+    Parameters
+    ----------
+    data, subject
+        As in :func:`compare_regions`.
+    along
+        A numeric column of obs, as from :func:`vrmle.pp.distance`. Units without a value are left out.
+    max_distance
+        Values beyond this, on either side of zero, count as this far. Choose about the reach of the effect that you
+        seek.
+    layer, library_key, spatial_key, key_added, n_jobs, copy
+        As in :func:`screen`. By default, those used before.
+
+    Returns
+    -------
+    Writes ``uns["{key_added}_gradient"]``: the ``results``, which :func:`vrmle.get.gradient` returns in order, and for
+    each of their rows the ``profile`` in bands at the distances in ``places``.
+
+    Examples
+    --------
+    >>> cells = vr.datasets.demo_tissue()
+    >>> vr.pp.distance(cells, "cell_type", "Endothelial")
+    >>> bins = vr.pp.bin_cells(cells, 40)
+    >>> vr.tl.gradient(bins, "distance_to_Endothelial", max_distance=150)
+    >>> bool(vr.get.gradient(bins).set_index("gene").loc["Hypoxia1", "log2_fold"] > 0)
+    True
+    """
+    update = Update()
+    problem = problem_beside_screen(data, update, Places(layer, library_key, spatial_key), key_added)
+    question = along_axis(along, read_axis(data, along, max_distance), problem.library)
+    subjects = read_subjects(data, problem.layout, subject)
+    contrasts = Contrasts(problem, [question], subjects)
+    genes, matrix = genes_alone(data, problem.matrix)
+    with threads(n_jobs) as mapper:
+        (answer,) = contrasts.answer(matrix, mapper, count_threads(n_jobs))
+    profiles = profiles_along(problem, question, matrix, subjects)
+    table = with_fdr(answer.table, genes).assign(
+        half_distance=profiles.half_distance(answer.table["change"].to_numpy())
+    )
+
+    settings = problem.settings(along=along, max_distance=max_distance, subject=subject)
+    reads = problem.reads(subject, covariates=[along], screen=key_added)
+    contents = profiles.stored()
+    GRADIENT.store(
+        update,
+        key_added,
+        problem.sources,
+        reads,
+        settings,
+        results=table,
+        by_subject=answer.by_subject,
+        notes=contrasts.tell(),
+        **contents,
+    )
+    return update.apply(data, copy)
