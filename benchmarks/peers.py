@@ -7,6 +7,7 @@ import anndata as ad
 import numpy as np
 import scanpy as sc
 import scbsp
+import sonic
 import squidpy as sq
 from flashs import FlashS
 from scipy import sparse
@@ -37,3 +38,8 @@ def scbsp_pvalues(cells: ad.AnnData) -> np.ndarray:
 
 def flashs_effects(cells: ad.AnnData) -> np.ndarray:
     return FlashS().fit_test(cells.obsm["spatial"], cells.X).effect_size
+
+
+def sonic_pvalues(units: ad.AnnData) -> np.ndarray:
+    detector = sonic.Detector(units, backend="nufft").setup_data(units)
+    return detector.compute_qstat(show_progress=False)["P_value"].to_numpy()

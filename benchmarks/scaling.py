@@ -9,7 +9,7 @@ import anndata as ad
 import matplotlib
 import numpy as np
 from matplotlib import pyplot
-from timing import first_release, in_new_process, race, seconds, timed_in_new_process
+from timing import in_new_process, race, release, seconds, timed_in_new_process
 
 import vrmle as vr
 from vrmle._data.keeping.update import Update
@@ -71,7 +71,7 @@ def binning(path: Path, order: str) -> None:
     warm = f"{setup}; vr.pp.bin_cells({few}, n_bins=4)"
     reading = timed_in_new_process(setup, "for row in range(0, cells.n_obs, 50_000): cells.X[row : row + 50_000]")
     now, then = (
-        timed_in_new_process(warm, "vr.pp.bin_cells(cells, 57)", env) for env in (None, first_release(path.parent))
+        timed_in_new_process(warm, "vr.pp.bin_cells(cells, 57)", env) for env in (None, release("b8e9f4e", path.parent))
     )
     print(
         f"Binning, cells {order}: {now:.1f} s, {now / then:.2f} of b8e9f4e's time, {now / reading:.1f} readings of the "
@@ -108,10 +108,10 @@ def atlas_costs() -> None:
     bins = simulated_bins(2_650_000, 64, bin_size=25.2)
     problem = read_problem(bins, Update(), Places(), response="log1p")
     with threads(1) as mapper:
-        engine = Engine(problem, with_test=True)
-        engine.solver.factors.are_kept = True
+        engine = Engine(problem, is_screen=True)
+        engine.solver.forms.are_kept = True
         first, again = (seconds(lambda: engine.run(problem.matrix, np.arange(64), mapper, 1)) for _ in range(2))
-    factors = f"{first - again:.0f} s and {engine.solver.factors.bytes / 1e9:.1f} GB"
+    factors = f"{first - again:.0f} s and {engine.solver.forms.bytes / 1e9:.1f} GB"
     print(f"{bins.n_obs:,} bins, one thread: factors {factors}, then {again / 64:.2f} s a gene")
 
 

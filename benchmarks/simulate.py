@@ -3,7 +3,9 @@
 import anndata as ad
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import ndimage, sparse, special
+
+from vrmle._core.stats.sampling import CountSampler
 
 
 def depth_of(cells: ad.AnnData) -> np.ndarray:
@@ -36,3 +38,41 @@ def thin(cells: ad.AnnData, genes: np.ndarray, keep: np.ndarray, rng: np.random.
     counts.data[chosen] = rng.binomial(counts.data[chosen].astype(int), np.repeat(keep, np.diff(counts.indptr))[chosen])
     counts.eliminate_zeros()
     return cells
+
+
+def whole_transcriptome(n_genes: int = 18_000, n_programs: int = 40, side: int = 310) -> ad.AnnData:
+    """A simulated section like a Visium HD kidney in 24 µm bins: about 74,000 of them, with 4% of the entries not zero.
+
+    Half of the genes follow one of the programs, each to its own degree, and some of those have a broad pattern too.
+    """
+    rng = np.random.default_rng(0)
+
+    def noise(length: float) -> np.ndarray:
+        values = ndimage.gaussian_filter(rng.standard_normal((side, side)), length, mode="wrap")
+        return values / values.std()
+
+    row, column = np.indices((side, side))
+    inside = np.hypot(row - side / 2, column - side / 2) + 3 * noise(12) < 0.497 * side
+    depth = np.exp(0.3 * noise(10) + rng.normal(0, 0.3, inside.shape))[inside]
+    # Programs take turns in the tissue, as kinds of tubule do. Some are small and scattered, and some broad.
+    heights = np.array([noise(rng.choice([1.5, 2.5, 4, 8]))[inside] for _ in range(n_programs)])
+    programs = special.expit(6 * (heights - rng.uniform(0.6, 1.8, (n_programs, 1))))
+    programs /= programs.mean(axis=1, keepdims=True)
+    broad = np.exp(0.3 * np.array([noise(25)[inside] for _ in range(30)]))
+
+    means = np.minimum(rng.lognormal(np.log(0.02), 1.35, n_genes), 15)
+    program = np.where(rng.random(n_genes) < 0.55, rng.integers(n_programs, size=n_genes), -1)
+    weight, sampler = rng.beta(1.5, 3, n_genes), CountSampler(depth / depth.mean(), rng)
+
+    def column_of(gene: int) -> tuple[np.ndarray, np.ndarray]:
+        if program[gene] < 0:
+            return sampler.draw(means[gene], 5)
+        fold = (1 - weight[gene] + weight[gene] * programs[program[gene]]) * (broad[gene % 30] if gene % 3 == 0 else 1)
+        return sampler.draw(means[gene], 5, lambda bins: fold[bins], fold.max())
+
+    names = [f"P{each}_{gene}" if each >= 0 else f"Flat_{gene}" for gene, each in enumerate(program)]
+    obs = pd.DataFrame({"n_cells": 9, "grid_col": column[inside], "grid_row": row[inside]}).rename(index=str)
+    xy = 24.0 * np.column_stack([column[inside], row[inside]])
+    var = pd.DataFrame({"program": program, "weight": weight}, index=names)
+    counts = sampler.matrix(map(column_of, range(n_genes))).astype(np.float32)
+    return ad.AnnData(counts, obs, var, {"spatial_unit": "µm"}, obsm={"spatial": xy})

@@ -15,12 +15,13 @@ import pandas as pd
 from peers import flashs_effects, scbsp_pvalues, squidpy_moran
 from scipy import linalg
 from threadpoolctl import threadpool_limits
-from timing import cells_to_table, first_release, in_new_process, race, seconds, timed_in_new_process
+from timing import cells_to_table, in_new_process, race, release, seconds, timed_in_new_process
 from tissues import load
 
 import vrmle as vr
 from vrmle._core.icar.graph import Graph
 from vrmle._core.linalg.blocks import as_block
+from vrmle._core.linalg.forward import Forward
 from vrmle._core.linalg.simd import GROUP, LANES
 
 RACERS = {"vrmle": cells_to_table, "squidpy": squidpy_moran, "scBSP": scbsp_pvalues, "FlashS": flashs_effects}
@@ -45,11 +46,12 @@ def kernel_rate(cells: ad.AnnData) -> None:
     vr.pp.adjacency(bins)
     graph, rng = Graph(bins.obsp["spatial_connectivities"]), np.random.default_rng(0)
     factor = graph.factor(np.ones(bins.n_obs), np.geomspace(0.1, 100, GROUP))
+    forward = Forward(graph.panels, factor.values)
     block, square = as_block(rng.standard_normal((bins.n_obs, LANES))), rng.standard_normal((1500, 1500))
     widths, heights = np.diff(graph.pattern.first), np.diff(graph.pattern.row_start)
     entries = int((widths * heights - widths * (widths - 1) // 2).sum())
     with threadpool_limits(1):
-        times = race({"kernel": lambda: factor.inverse_forms(block), "matmul": lambda: square @ square}, rounds=15)
+        times = race({"kernel": lambda: forward.inverse_forms(block), "matmul": lambda: square @ square}, rounds=15)
     kernel, matmul = np.array([2 * entries * GROUP * LANES, 2 * len(square) ** 3]) / times.to_numpy() / 1e9
     print(f"\nOne thread: kernel {kernel:.1f} GFLOP/s, matrix multiply {matmul:.1f}, ratio {kernel / matmul:.2f}")
 
@@ -116,7 +118,7 @@ def first_calls(cells: ad.AnnData) -> None:
     """The first ever bin_cells and screen, which compile, beside those of the first release."""
     with tempfile.TemporaryDirectory() as folder:
         cells.write_h5ad(path := Path(folder) / "cells.h5ad")
-        releases = {"now": dict(os.environ), "b8e9f4e": first_release(Path(folder))}
+        releases = {"now": dict(os.environ), "b8e9f4e": release("b8e9f4e", Path(folder))}
         setup = f"import anndata, vrmle as vr; cells = anndata.read_h5ad({str(path)!r})"
         code = "vr.tl.screen(vr.pp.bin_cells(cells, 50))"
         times = pd.DataFrame(

@@ -45,17 +45,27 @@ def in_new_process(code: str, env: Mapping[str, str] | None = None) -> tuple[flo
     return time.perf_counter() - start, int(output.stdout.split()[-1]) * 1024 / 1e9
 
 
-def first_release(folder: Path) -> dict[str, str]:
-    """An environment in which Python imports vrmle as it was at commit b8e9f4e."""
+def release(commit: str, folder: Path) -> dict[str, str]:
+    """An environment in which Python imports vrmle as it was at that commit."""
     archive = subprocess.run(
-        ["git", "archive", "b8e9f4e", "src"], cwd=Path(__file__).parents[1], check=True, capture_output=True
+        ["git", "archive", commit, "src"], cwd=Path(__file__).parents[1], check=True, capture_output=True
     )
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as source:
         source.extractall(folder, filter="data")
     return os.environ | {"PYTHONPATH": str(folder / "src")}
 
 
+def timed_in_turn(setup: str, steps: list[str], env: Mapping[str, str] | None = None) -> list[float]:
+    """The seconds that each of ``steps`` takes in one new process, after ``setup``."""
+    timed = [f"start = time.perf_counter()\n{code}\nprint(time.perf_counter() - start)" for code in steps]
+    program = "\n".join(["import time", setup, *timed])
+    return list(
+        map(
+            float,
+            subprocess.run([sys.executable, "-c", program], env=env, check=True, capture_output=True).stdout.split(),
+        )
+    )
+
+
 def timed_in_new_process(setup: str, code: str, env: Mapping[str, str] | None = None) -> float:
-    """The seconds that ``code`` takes, after ``setup``."""
-    program = f"{setup}\nimport time; start = time.perf_counter()\n{code}\nprint(time.perf_counter() - start)"
-    return float(subprocess.run([sys.executable, "-c", program], env=env, check=True, capture_output=True).stdout)
+    return timed_in_turn(setup, [code], env)[0]

@@ -55,7 +55,7 @@ def test_the_smallest_of_many_workers_decides_whether_factors_are_kept(bins, mon
     kept, run = [], Engine.run
     monkeypatch.setattr(factors, "FACTOR_BYTES", 1)
     monkeypatch.setattr(
-        Engine, "run", lambda engine, *args: kept.append(engine.solver.factors.are_kept) or run(engine, *args)
+        Engine, "run", lambda engine, *args: kept.append(engine.solver.forms.are_kept) or run(engine, *args)
     )
     with (
         LocalCluster(n_workers=6, processes=False, protocol="tcp://", **LOOPBACK) as cluster,

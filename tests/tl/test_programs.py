@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import vrmle as vr
-from vrmle._core.stats import programs as core
+from vrmle._core.mapper import serial
+from vrmle._core.stats.covariance import spatial_covariance
+from vrmle._core.stats.regression import Regression
 from vrmle._data.building.bins import bin_of_cell
 from vrmle.tl import _programs
 
@@ -59,11 +61,27 @@ def test_the_order_of_genes_does_not_matter(found):
     pd.testing.assert_frame_equal(shuffled.obsm["vrmle_programs"], bins.obsm["vrmle_programs"])
 
 
-def test_the_covariance_in_parts_is_the_dense_one(monkeypatch):
-    rng = np.random.default_rng(0)
-    e, graph = rng.normal(size=(90, 100)).astype(np.float32), sparse.diags([1.0, 1.0], [-1, 1], (90, 90), "csr")
-    monkeypatch.setattr(core, "_VALUES", 1)
-    assert_allclose(core.spatial_covariance(lambda part: e[:, part], 100, graph)[0], e.T @ graph @ e, atol=1e-3)
+def test_the_sparse_covariance_is_the_dense_one():
+    rng, n = np.random.default_rng(0), 1500
+    library, level, covariates = rng.uniform(50, 200, n), rng.integers(2, size=n), rng.normal(size=(n, 2))
+    counts, graph = (
+        rng.poisson(library[:, None] * rng.uniform(0, 0.02, 100)),
+        sparse.diags([1.0, 1.0], [-1, 1], (n, n), "csr"),
+    )
+    design = library[:, None] * np.column_stack([np.eye(2)[level], covariates])
+    e = counts - design @ np.linalg.lstsq(design / library[:, None] ** 0.5, counts / library[:, None] ** 0.5)[0]
+    found = spatial_covariance(
+        sparse.csc_matrix(counts, dtype=np.float32), Regression(level, covariates, library), graph, serial, int
+    )
+    assert_allclose(found[0], e.T @ graph @ e, atol=1e-2)
+
+
+def test_a_mitochondrial_gene_never_leads_a_name(found):
+    bins = found[2].copy()
+    first = vr.get.programs(bins).index[0]
+    bins.var_names = ["mt-Co1" if name == first else name for name in bins.var_names]
+    vr.tl.programs(bins)
+    assert "mt-Co1" not in vr.get.programs(bins).loc["mt-Co1", "program"]
 
 
 def test_like_genes_and_figures(found):
@@ -99,8 +117,9 @@ def test_no_spatial_genes_and_too_many(found, caplog, monkeypatch, tmp_path):
     flat.write_h5ad(tmp_path / "flat.h5ad")
     with pytest.raises(ValueError, match="no programs to draw"):
         vr.pl.programs(ad.read_h5ad(tmp_path / "flat.h5ad"))
-    monkeypatch.setattr(_programs, "_MOST_GENES", 24)
-    assert groups(vr.tl.programs(found[2], copy=True)) == EXPECTED and "Keeping the 24 strongest" in caplog.text
+    monkeypatch.setattr(_programs, "most_genes", lambda: 24)
+    with pytest.warns(UserWarning, match="can compare 24 of"):
+        assert groups(vr.tl.programs(found[2], copy=True)) == EXPECTED
 
 
 def test_an_outdated_screen_is_run_again(found):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import vrmle as vr
+from vrmle._core.icar.borrowing import Panel
 from vrmle._data.building.bins import bin_of_cell
 
 
@@ -159,3 +160,13 @@ def test_spatial_cv_is_its_formula_and_does_not_follow_depth(known):
     vr.tl.screen(bins)
     thinned = vr.get.results(bins).loc[bins.var_names]
     assert (thinned["spatial_cv"] / table["spatial_cv"])[:20].median() == pytest.approx(1, abs=0.05)
+
+
+def test_the_panel_is_kept_until_the_counts_change(bins, monkeypatch):
+    made, build = [], Panel.__init__
+    monkeypatch.setattr(Panel, "__init__", lambda *arguments: made.append(1) or build(*arguments))
+    first = vr.get.smooth(bins, "Domain1")
+    vr.tl.smooth(bins, "Domain2")
+    assert len(made) == 1
+    bins.X = bins.X[:, np.roll(np.arange(40), 1)]
+    assert not np.allclose(vr.get.smooth(bins, "Domain1"), first) and len(made) == 2

@@ -137,10 +137,10 @@ def screen_on_cluster(
 ) -> pd.DataFrame:
     """A worker factors on first use. If it cannot keep the factors, its threads share each wave of them."""
     solver = engine.solver
-    solver.factors.are_kept |= solver.factors.bytes <= _FACTOR_SHARE * min(memory_limits(client), default=0)
+    solver.forms.are_kept |= solver.forms.bytes <= _FACTOR_SHARE * min(memory_limits(client), default=0)
     blocks = min(len(genes) / (4 * count_slots(client)), _TASK_ENTRIES * matrix.shape[1] / max(matrix.nnz, 1)) // LANES
-    chunks = split(genes, LANES * max(1, int(blocks)) if solver.factors.are_kept else solver.batch_size(1))
-    tables, alone = {}, not solver.factors.are_kept
+    chunks = split(genes, LANES * max(1, int(blocks)) if solver.forms.are_kept else engine.chunk_size(matrix))
+    tables, alone = {}, not solver.forms.are_kept
     with closing(
         spread(client, engine, _screen, chunks, lambda chunk: (take_columns(matrix, chunk),), n_jobs, alone)
     ) as done:

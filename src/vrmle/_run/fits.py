@@ -10,7 +10,7 @@ from vrmle._core.icar.estimates import COLUMNS
 from vrmle._core.icar.methods import estimator
 from vrmle._core.icar.posterior import Posterior, posteriors
 from vrmle._core.icar.result import IcarFit, constant_fit
-from vrmle._core.icar.solver import Residuals
+from vrmle._core.icar.solver import Residuals, Solver
 from vrmle._core.linalg.blocks import as_rows, split
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.log import logger
@@ -51,8 +51,10 @@ class Fits:
 
     def _together(self, mapper: Mapper, n_threads: int, advance: Callable[[float], object]) -> pd.DataFrame:
         problem, genes = self._problem, self._genes
-        engine, position = Engine(problem, with_test=False), problem.graph.position
+        engine, position = Engine(problem, is_screen=False), problem.graph.position
         table = engine.run(problem.matrix, genes, mapper, n_threads, lambda count: advance(count // 3))
+        assert isinstance(engine.solver, Solver)
+        engine.solver.forms.forget()
 
         def source(which: np.ndarray) -> Residuals:
             block, _ = engine.responses.block(problem.matrix, genes[which])

@@ -1,5 +1,6 @@
 """From genes to their programs, and the programs' scores."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,17 +9,22 @@ from scipy import sparse
 
 from vrmle._core.icar.counts import fit_counts
 from vrmle._core.linalg.blocks import as_block, split
+from vrmle._core.linalg.gather import by_gene
 from vrmle._core.linalg.margins import column_sums
-from vrmle._core.linalg.simd import GROUP, LANES
+from vrmle._core.linalg.simd import GROUP
 from vrmle._core.stats import programs
+from vrmle._core.stats.covariance import spatial_covariance
 from vrmle._core.stats.dispersion import BetweenNeighbours
 from vrmle._data import keys
+from vrmle._run.limits import free_memory
 from vrmle._run.problem import Problem
 from vrmle._run.residuals import CountResiduals
-from vrmle._run.threads import threads
+from vrmle._run.threads import progress, threads
 
 #: A linear fit of covariates can fall below zero. What is expected is kept above this share of the plain expectation.
 _LEAST_EXPECTED = 0.1
+#: These are abundant and follow the quality of the tissue, so they never lead a program.
+_MITOCHONDRIAL = re.compile(r"mt[-_.:]|MTRNR2L", re.I)
 
 
 @dataclass(frozen=True)
@@ -31,32 +37,42 @@ class Programs:
     scores: pd.DataFrame
 
 
-def find_programs(problem: Problem, genes: np.ndarray, least: float, min_genes: int, n_jobs: int | None) -> Programs:
+def most_genes() -> int:
+    """As many as the free memory has room to compare, at four matrices of genes × genes."""
+    return max(int(np.sqrt(free_memory() / 20)), 2000)
+
+
+def find_programs(
+    problem: Problem, genes: np.ndarray, screen_scores: np.ndarray, least: float, min_genes: int, n_jobs: int | None
+) -> Programs:
+    """``screen_scores`` covers every gene of the problem, and is NaN for any that was not screened."""
     bins, residuals, graph = problem.sources.adata, CountResiduals(problem), problem.neighbours.touching
     # Ties in the tree are broken by position, so the genes go in an order that does not depend on the input's.
     genes = genes[np.argsort(np.asarray(bins.var_names[genes], dtype=str), kind="stable")]
-
-    def columns(places: np.ndarray) -> np.ndarray:
-        out, by_column = np.empty((bins.n_obs, len(places)), np.float32), np.argsort(genes[places])
-        for block in split(by_column, LANES):
-            out[:, block] = residuals.of_genes(genes[places[block]])[0][:, : len(block)]
-        return out
-
-    covariance, error = programs.spatial_covariance(columns, len(genes), graph)
+    with threads(n_jobs) as mapper, progress(len(genes), "Comparing") as bar:
+        counts = (
+            by_gene(problem.matrix, problem.rows, genes, np.float32)
+            if len(genes)
+            else sparse.csc_matrix((bins.n_obs, 0))
+        )
+        covariance, error = spatial_covariance(counts, residuals.regression, graph, mapper, bar.update)
+    del counts
     correlation = programs.correlation(covariance, error)
     shares = column_sums(problem.matrix)[0, genes] / problem.library.sum()
     group, order = programs.cluster(correlation, least, min_genes)
     group = programs.without_background(group, covariance, shares)
 
     fit, names = programs.fit_to_group(correlation, group), np.asarray(bins.var_names[genes], dtype=object)
-    evidence = np.divide(np.diag(covariance), error, out=np.zeros(len(genes)), where=error > 0)
     pairs = problem.library @ graph @ problem.library
     strength = np.sqrt(np.maximum(np.diag(covariance), 0) / pairs) / np.maximum(shares, 1e-300)
     members = [np.flatnonzero(group == number) for number in range(group.max(initial=-1) + 1)]
-    # A program's leading genes follow it closely and vary a lot.
-    members = [own[np.argsort(-fit[own] * strength[own], kind="stable")] for own in members]
-    members.sort(key=lambda own: -evidence[own].sum())
+    # A program's leading genes follow it closely, and have a pattern that is plain to see.
+    merit = fit * np.maximum(np.nan_to_num(screen_scores[genes]), 1e-6 * strength)
+    merit[[bool(_MITOCHONDRIAL.match(str(name))) for name in names]] *= 1e-6
+    members = [own[np.argsort(-merit[own], kind="stable")] for own in members]
+    members.sort(key=lambda own: -merit[own].sum())
     labels = pd.Index([keys.look_alike(" + ".join(map(str, names[own[:3]]))) for own in members], dtype=object)
+    del covariance
     code, place = np.full(len(genes), -1), np.full(len(genes), np.nan)
     for number, own in enumerate(members):
         code[own], place[own] = number, 1 + np.arange(len(own))
@@ -64,7 +80,7 @@ def find_programs(problem: Problem, genes: np.ndarray, least: float, min_genes: 
     scores = _scores(problem, residuals, [genes[own] for own in members], n_jobs)
     return Programs(
         pd.DataFrame(table, pd.Index(names, dtype=object)).iloc[order],
-        correlation[np.ix_(order, order)].astype(np.float16),
+        correlation.astype(np.float16)[order][:, order],
         pd.DataFrame(scores.T, bins.obs_names, labels),
     )
 
@@ -81,15 +97,19 @@ def _scores(problem: Problem, residuals: CountResiduals, members: list[np.ndarra
     )
     pooled = (problem.matrix @ pooling).toarray().astype(np.float64) * (library > 0)[:, None]
 
+    noise = BetweenNeighbours(problem.neighbours.touching, problem.layout.local, library)
+
     def smooth(which: np.ndarray) -> np.ndarray:
         counts = pooled[:, which]
         left, shares = (part[:, : len(which)] for part in residuals.of_counts(as_block(counts)))
         plain = library[:, None] * np.maximum(shares, _LEAST_EXPECTED**2 * counts.sum(axis=0) / library.sum())[level]
         expected = np.maximum(counts - left, _LEAST_EXPECTED * plain)
-        noise = [BetweenNeighbours(problem.neighbours.touching, problem.layout.local, each) for each in expected.T]
-        dispersion = np.concatenate([each.dispersion(counts[:, [k]]) for k, each in enumerate(noise)])
-        fit = fit_counts(graph, counts[graph.order].T.copy(), expected[graph.order].T.copy(), dispersion)
+        dispersion = np.concatenate([noise.at(each).dispersion(counts[:, [k]]) for k, each in enumerate(expected.T)])
+        fit = fit_counts(
+            graph, counts[graph.order].T.copy(), expected[graph.order].T.copy(), dispersion, with_variance=False
+        )
+        bar.update(len(which))
         return np.exp(fit.log_rate[:, graph.position]).astype(np.float32)
 
-    with threads(n_jobs) as mapper:
+    with threads(n_jobs) as mapper, progress(len(members), "Scoring", "program") as bar:
         return np.concatenate(mapper(smooth, split(np.arange(len(members)), GROUP)))

@@ -1,9 +1,10 @@
 """Smooth genes in blocks, on threads or on Dask."""
 
+import weakref
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,12 @@ from vrmle._core.icar.smoother import Smoother
 from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.gather import gather, take_columns
 from vrmle._core.linalg.margins import column_sums
+from vrmle._core.linalg.scratch import Scratch
 from vrmle._core.linalg.simd import GROUP, LANES
 from vrmle._core.mapper import Mapper
 from vrmle._core.stats.dispersion import BetweenNeighbours
 from vrmle._data.building.dispersion import stored_dispersion
+from vrmle._data.keeping.fingerprints import digest
 from vrmle._data.reading.features import is_gene
 from vrmle._run.dask import memory_limits, spread
 from vrmle._run.problem import Problem
@@ -26,7 +29,7 @@ from vrmle._run.threads import progress, threads
 #: Maps are in counts for this many transcripts.
 SCALE = 10_000
 #: The values of a block of genes, of which a thread holds about twenty arrays.
-_BLOCK_VALUES = 1_000_000
+_BLOCK_VALUES = 1_200_000
 
 
 @dataclass(frozen=True)
@@ -36,35 +39,62 @@ class Maps:
     table: pd.DataFrame
 
 
-def neighbour_dispersion(problem: Problem) -> BetweenNeighbours:
-    return BetweenNeighbours(problem.neighbours.touching, problem.layout.local, problem.library)
+class Groundwork:
+    """What the maps of all genes share. The last one is kept, for as long as its AnnData lives and stays as it is."""
 
+    _kept: ClassVar[dict[Any, "Groundwork"]] = {}
 
-def dispersions(problem: Problem, wanted: np.ndarray, mapper: Mapper) -> np.ndarray:
-    """For every gene: from its cells if that is known, or else, if it is ``wanted``, from neighbouring units."""
-    known = stored_dispersion(problem.sources)
-    blocks = split(np.flatnonzero(wanted & ~(known >= 1)), LANES)
-    if blocks:
-        between = neighbour_dispersion(problem)
-        found = mapper(
-            lambda genes: between.dispersion(gather(problem.matrix, problem.rows, genes))[: len(genes)], blocks
-        )
-        known[np.concatenate(blocks)] = np.concatenate(found)
-    return np.where(known >= 1, known, 1)
+    def __init__(self, problem: Problem) -> None:
+        self.graph, self.library = problem.graph, problem.library[problem.graph.order]
+        self._dispersion = stored_dispersion(problem.sources)
+        self._panel: Panel | None = None
+        self._between: BetweenNeighbours | None = None
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Groundwork":
+        bins, graph = problem.sources.adata, problem.neighbours.touching
+        stamp, links = problem.sources.stamp(), problem.neighbours.adjacency
+        known = np.nan_to_num(stored_dispersion(problem.sources))
+        inputs = stamp["counts"], problem.sources.totals, problem.library, known, is_gene(bins), problem.layout.local
+        key = id(bins), digest(*inputs, links.data, links.indices, links.indptr, graph.indptr)
+        if (found := cls._kept.get(key)) is None:
+            cls._kept.clear()
+            found = cls._kept[key] = cls(problem)
+            weakref.finalize(bins, cls._kept.pop, key, None)
+        return found
+
+    def dispersion(self, problem: Problem, genes: np.ndarray, mapper: Mapper) -> np.ndarray:
+        """For every gene: from its cells if that is known, or else, for ``genes``, from neighbouring units."""
+        known = self._dispersion
+        if blocks := split(np.sort(genes[~(known[genes] >= 1)]), LANES):
+            between = self._between = self._between or BetweenNeighbours(
+                problem.neighbours.touching, problem.layout.local, problem.library
+            )
+            found = mapper(
+                lambda block: between.dispersion(gather(problem.matrix, problem.rows, block))[: len(block)], blocks
+            )
+            known[np.concatenate(blocks)] = np.concatenate(found)
+        return np.where(known >= 1, known, 1)
+
+    def panel(self, problem: Problem, mapper: Mapper) -> Panel:
+        if self._panel is None:
+            totals = column_sums(problem.matrix)[0] * is_gene(problem.sources.adata)
+            dispersion = self.dispersion(problem, Panel.candidates(totals, self.graph.n_units), mapper)
+            self._panel = Panel(
+                self.graph, self.library, problem.matrix, problem.rows[self.graph.order], totals, dispersion, mapper
+            )
+        return self._panel
 
 
 def smooth_genes(problem: Problem, genes: np.ndarray, borrow: bool, n_jobs: int | None, client: Any = None) -> Maps:
-    graph, matrix = problem.graph, problem.matrix
-    values, tables = np.empty((3, len(genes), graph.n_units), np.float32), {}
+    shared, matrix = Groundwork.of(problem), problem.matrix
+    values, tables = np.empty((3, len(genes), len(problem.rows)), np.float32), {}
     by_column = np.argsort(genes, kind="stable")
-    size = GROUP * int(np.clip(_BLOCK_VALUES // graph.n_units // GROUP, 1, LANES // GROUP // 2))
+    size = GROUP * int(np.clip(_BLOCK_VALUES // len(problem.rows) // GROUP, 1, LANES // GROUP // 2))
+
     with threads(n_jobs) as mapper, progress(len(genes), "Smoothing") as bar:
-        dispersion = dispersions(problem, borrow | np.isin(np.arange(matrix.shape[1]), genes), mapper)
-        library, panel = problem.library[graph.order], None
-        if borrow:
-            totals = column_sums(matrix)[0] * is_gene(problem.sources.adata)
-            panel = Panel(graph, library, matrix, problem.rows[graph.order], totals, dispersion, mapper)
-        smoother = Smoother(graph, library, panel)
+        dispersion = shared.dispersion(problem, genes, mapper)
+        smoother = Smoother(shared.graph, shared.library, shared.panel(problem, mapper) if borrow else None, Scratch())
 
         def keep(places: np.ndarray, maps: Maps) -> None:
             values[:, places], tables[places[0]] = maps.values, maps.table.set_axis(places)

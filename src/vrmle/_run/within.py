@@ -159,7 +159,9 @@ def screen_type(
 
     def run(genes: np.ndarray) -> pd.DataFrame:
         own, leaked = (gather(matrix, problem.rows, genes) for matrix in (problem.matrix, leak.counts))
-        tested = pd.DataFrame(test.run(rates.of(own[rates.rows])[0]) | {"mean_count": own.sum(axis=0) / len(rows)})
+        tested = pd.DataFrame(
+            test.run(rates.block(problem.matrix, genes)[0]) | {"mean_count": own.sum(axis=0) / len(rows)}
+        )
         return tested[: len(genes)].assign(**guard.of_pattern(genes, own[:, : len(genes)], leaked[:, : len(genes)]))
 
     table = pd.concat(mapper(run, split(np.arange(bins.n_vars), LANES)), ignore_index=True)

@@ -22,7 +22,7 @@ def add_regions(
     drawings: Any = source
     if sheet is not None and "regions" in sheet and source in (None, "regions"):
         drawings = dict(sheet.dropna(subset="regions")[["sample", "regions"]].to_numpy())
-    elif source in cells.obs and not Path(source).is_file():
+    elif source is not None and source in cells.obs and not Path(source).is_file():
         drawings = None
     elif source is not None and not Path(source).expanduser().is_file():
         raise FileNotFoundError(
@@ -43,7 +43,7 @@ def add_regions(
 def add_distance(cells: AnnData, label: str, preferred: list[str | None], places: Places) -> str:
     """Measure the distance to ``label``, which is sought among the regions, the cell types, and then all columns."""
     obs = in_memory(cells.obs)
-    named = [name for name in preferred if name in obs]
+    named = [name for name in preferred if name is not None and name in obs]
     labels = {
         name: read_labels(obs[name])[1]
         for name in obs

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from vrmle._core.log import logger
+from vrmle._core.log import logger, warn
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data import keys
 from vrmle._data.keeping.steps import PROGRAMS, places_of
@@ -15,11 +15,8 @@ from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes
 from vrmle._data.reading.places import Places
 from vrmle._run.problem import read_counts
-from vrmle._run.programs import find_programs
+from vrmle._run.programs import find_programs, most_genes
 from vrmle.tl._screen import current_screen
-
-#: The correlations of this many genes take 100 MB.
-_MOST_GENES = 5000
 
 
 def programs(
@@ -45,8 +42,7 @@ def programs(
     bins
         Bins from :func:`vrmle.pp.bin_cells`, or spots with coordinates. They must hold raw counts.
     genes
-        The genes to group, by name or mask. By default those with ``pval_adj`` < 0.05, or the 5,000 of them that rank
-        best.
+        The genes to group, by name or mask. By default those with ``pval_adj`` < 0.05.
     resolution
         Higher gives finer programs. Groups merge while their mean correlation is above ``resolution / (1 +
         resolution)``.
@@ -78,8 +74,10 @@ def programs(
             "whole number of at least 2."
         )
     columns = None if genes is None else find_genes(bins, genes)
-    if columns is not None and len(columns) > _MOST_GENES:
-        raise ValueError(f"{len(columns):,} genes were given. Pass at most {_MOST_GENES:,}, or leave genes= out.")
+    if columns is not None and len(columns) > most_genes():
+        raise MemoryError(
+            f"{len(columns):,} genes were given, and the free memory can compare {most_genes():,}. Pass fewer."
+        )
     bins = copied(bins) if copy else bins
     entry = current_screen(bins, key_added, Places(layer, library_key, spatial_key), n_jobs)
     places = Places(layer).or_else(places_of(bins, entry))
@@ -87,6 +85,7 @@ def programs(
     found = find_programs(
         problem,
         _spatial_genes(bins, entry) if columns is None else columns,
+        entry["results"]["score"].reindex(bins.var_names.astype(object)).to_numpy(),
         resolution / (1 + resolution),
         min_genes,
         n_jobs,
@@ -122,6 +121,8 @@ def programs(
 def _spatial_genes(bins: AnnData, entry: dict[str, Any]) -> np.ndarray:
     table = entry["results"].reindex(bins.var_names.astype(object))
     spatial = np.flatnonzero((table["pval_adj"] < FDR_LEVEL).to_numpy() & is_gene(bins))
-    if len(spatial) > _MOST_GENES:
-        logger.info(f"Keeping the {_MOST_GENES:,} strongest of {len(spatial):,} spatial genes.")
-    return spatial[np.argsort(table["rank"].to_numpy()[spatial])[:_MOST_GENES]]
+    if len(spatial) > (most := most_genes()):
+        warn(
+            f"The free memory can compare {most:,} of the {len(spatial):,} spatial genes. Keeping those that rank best."
+        )
+    return spatial[np.argsort(table["rank"].to_numpy()[spatial])[:most]]

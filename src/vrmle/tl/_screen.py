@@ -153,10 +153,10 @@ def current_screen(bins: AnnData, key: str, asked: Places, n_jobs: int | None, c
 
 
 def _run(
-    problem: Problem, genes: np.ndarray, n_jobs: int | None, client: Any, advance: Callable[[int], object]
+    problem: Problem, genes: np.ndarray, n_jobs: int | None, client: Any, advance: Callable[[float], object]
 ) -> pd.DataFrame:
     with threads(n_jobs) as mapper:
-        engine = Engine(problem, with_test=True, mapper=mapper)
+        engine = Engine(problem, is_screen=True, mapper=mapper)
         if client is None:
             return engine.run(problem.matrix, genes, mapper, count_threads(n_jobs), advance)
     return screen_on_cluster(client, engine, problem.matrix, genes, n_jobs or 1, advance)

@@ -7,6 +7,7 @@ from builders import random_graph
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
+import vrmle as vr
 from vrmle._core.icar.counts import fit_counts
 from vrmle._core.icar.graph import Graph
 from vrmle._core.stats.dispersion import BetweenNeighbours
@@ -70,3 +71,20 @@ def test_neighbours_give_the_dispersion_in_spite_of_a_pattern(dispersion):
     counts = dispersion * rng.poisson(mean[:, None] / dispersion, (3600, 20))
     found = BetweenNeighbours(sparse.kronsum(path, path, "csr"), xy, library).dispersion(counts)
     assert found.mean() == pytest.approx(dispersion, rel=0.08)
+
+
+def test_estimated_traces_give_the_same_maps(real, monkeypatch):
+    from vrmle._core.icar import counts
+
+    bins = vr.pp.bin_cells(real("brain"), 50)
+    genes = list(bins.var_names[::16])
+    exact = vr.tl.smooth(bins, genes, copy=True)
+    monkeypatch.setattr(counts, "_LARGE", 0)
+    vr.tl.smooth(bins, genes)
+    for gene in genes:
+        found, expected = (np.log(vr.get.smooth(each, gene)) for each in (bins, exact))
+        width = expected["high"] - expected["low"]
+        assert np.mean(np.abs(found["mean"] - expected["mean"]) / width) < 0.02
+        assert np.mean((found["high"] - found["low"]) / width) == pytest.approx(
+            1, abs=counts._LARGE_TOLERANCE / 2
+        )  # it goes with 1/√τ

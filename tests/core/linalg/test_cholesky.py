@@ -10,6 +10,7 @@ from scipy import sparse
 from vrmle._core.icar.graph import Graph
 from vrmle._core.linalg import symbolic
 from vrmle._core.linalg.blocks import as_block
+from vrmle._core.linalg.forward import Forward
 from vrmle._core.linalg.simd import GROUP, LANES
 
 GRAPHS = {
@@ -33,7 +34,7 @@ def test_factor_matches_dense_inverse(name):
 
     assert_allclose(factor.log_determinant(), np.linalg.slogdet(matrices)[1], rtol=1e-10)
     assert_allclose(factor.inverse_diagonal(), np.linalg.inv(matrices).diagonal(axis1=1, axis2=2), rtol=1e-9)
-    assert_allclose(factor.inverse_forms(block), (solved * block).sum(axis=1), rtol=1e-9)
+    assert_allclose(Forward(graph.panels, factor.values).inverse_forms(block), (solved * block).sum(axis=1), rtol=1e-9)
     assert_allclose(factor.solve(block.T[:11]), solved.mT[:, :11], atol=1e-9)
     assert_allclose(mixed, (solved * mix[:, None]).sum(axis=0), atol=1e-9)
 

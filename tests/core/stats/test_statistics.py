@@ -53,7 +53,7 @@ def test_statistics_and_score_match_their_dense_definitions(power):
     library, counts = 50 * n_cells * depth, rng.poisson(n_cells * depth**power)
     test = ScoreTest(pyramid, np.zeros(n, int), np.empty((n, 0)), np.log(depth)[:, None], library, n_cells)
     evidence, measure = [], test._evidence
-    test._evidence = lambda *args: evidence.append(measure(*args)) or evidence[-1]
+    test._evidence = lambda *args, **options: evidence.append(measure(*args, **options)) or evidence[-1]
     result = test.run(as_block((counts / library)[:, None]))
 
     X, root = np.column_stack([library, n_cells, library * np.log(depth)]), np.sqrt(library)

@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 
 from vrmle._core.icar.graph import Graph
 from vrmle._core.linalg.blocks import split
-from vrmle._core.linalg.gather import gather
+from vrmle._core.linalg.gather import by_gene
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.mapper import Mapper
 
@@ -24,6 +24,7 @@ _OWN_WEIGHT = 0.75
 #: Shares are shrunk to the gene's mean with this part of a typical neighbourhood's counts. Only thin bins feel it.
 _SHRINKAGE = 0.15
 _MOST_STEPS = 25
+_ENOUGH_UNITS = 16_000
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,13 @@ class _View:
     def shares(self, counts: np.ndarray, overall: np.ndarray, prior: float) -> np.ndarray:
         return (self.weights @ counts + prior * overall) / (self.depth + prior)[:, None]
 
+    def roots(self, counts: np.ndarray, overall: np.ndarray, prior: float) -> np.ndarray:
+        """The square roots of the same, in single precision and with no further copy."""
+        found = self.weights.astype(np.float32) @ counts
+        found += (prior * overall).astype(np.float32)
+        found /= (self.depth + prior).astype(np.float32)[:, None]
+        return np.sqrt(found, out=found)
+
 
 class Panel:
     """The components of the square-root shares of the candidate ``genes``, which are columns of ``matrix[rows]``."""
@@ -61,43 +69,67 @@ class Panel:
         dispersion: np.ndarray,
         mapper: Mapper,
     ) -> None:
-        """``totals`` and ``dispersion`` cover every column. One with a total of zero is left out."""
+        """``totals`` and ``dispersion`` have a place for every column. One with a total of zero is left out."""
         self._graph, self._library = graph, library
         own = sparse.identity(graph.n_units) * _OWN_WEIGHT * np.median(graph.degree[graph.degree > 0])
         self._views = [_View(each, each @ library) for each in (graph.adjacency, (graph.adjacency + own).tocsr())]
         self._prior = _SHRINKAGE * float(np.median(self._views[0].depth[self._views[0].depth > 0]))
         self._piece_depth = np.maximum(graph.piece_sums(library), 1e-300)
-        count = min(_MOST_GENES, max(LANES, _MOST_VALUES // graph.n_units), int((totals > 1).sum()))
-        genes = np.sort(np.argsort(-totals, kind="stable")[:count])
+        places = graph.piece, np.arange(graph.n_units)
+        self._piece_weights = sparse.csr_matrix((library / self._piece_depth[graph.piece], places))
+        genes = self.candidates(totals, graph.n_units)
+        count = len(genes)
         self.n_components = min(_COMPONENTS, count // 2)
         self._loadings = np.zeros((len(totals), self.n_components))
         if not self.n_components:
             return
 
-        def roots(block: np.ndarray, view: _View) -> np.ndarray:
-            counts = gather(matrix, rows, block)[:, : len(block)]
-            return np.sqrt(view.shares(counts, totals[block] / library.sum(), self._prior))
+        columns, overall = by_gene(matrix, rows, genes, np.float32), totals[genes] / library.sum()
+        blocks = split(np.arange(count), LANES)
+
+        def roots(block: np.ndarray, views: list[_View]) -> list[np.ndarray]:
+            counts = columns[:, block[0] : block[-1] + 1].toarray(order="C")
+            return [view.roots(counts, overall[block], self._prior) for view in views]
+
+        # The covariance of a large section is known well enough from some of its units.
+        some = np.s_[:: max(1, graph.n_units // _ENOUGH_UNITS)]
 
         def weighted(block: np.ndarray) -> np.ndarray:
             # The noise of a square-root share is the same for all genes, but for their dispersion.
-            centred = self._centred(roots(block, self._views[1])) / np.sqrt(dispersion[block])
-            return (centred * np.sqrt(library / library.sum())[:, None]).astype(np.float32)
+            centred = self._centred(roots(block, self._views[1:])[0])[some] / np.sqrt(dispersion[genes[block]])
+            return (centred * np.sqrt(library[some] / library[some].sum())[:, None]).astype(np.float32)
 
-        blocks = split(genes, LANES)
         values = np.hstack(mapper(weighted, blocks))
-        covariance = sum(part.T @ part for part in (p.astype(np.float64) for p in split(values, 8192)))
+        covariance = sum(mapper(lambda part: (part.T @ part).astype(np.float64), split(values, 2048)))
         variances, vectors = linalg.eigh(covariance, subset_by_index=(count - self.n_components, count - 1))
         # Weak components are scaled up only half way, so that one ridge penalty holds them back more.
         scales = np.maximum(variances * variances[-1], 1e-12 * variances[-1] ** 2 + 1e-300) ** 0.25
         self._loadings[genes] = vectors / scales / np.sqrt(dispersion[genes, None])
-        self._scores = [sum(roots(block, view) @ self._loadings[block] for block in blocks) for view in self._views]
+
+        def scores(several: list[np.ndarray]) -> np.ndarray:
+            loadings = self._loadings[genes].astype(np.float32)
+            return np.asarray(
+                sum(np.array([each @ loadings[block] for each in roots(block, self._views)]) for block in several)
+            )
+
+        self._scores = np.asarray(sum(mapper(scores, [blocks[start::4] for start in range(4)])), dtype=np.float64)
         # The counting noise in the components that include the unit: its covariance, and its scale in each unit.
         self._noise = self._loadings.T * dispersion @ self._loadings
         near = self._views[1]
         self._noise_scale = near.weights.multiply(near.weights) @ library / (near.depth + self._prior) ** 2 / 4
 
+    @staticmethod
+    def candidates(totals: np.ndarray, n_units: int) -> np.ndarray:
+        """The genes from which the components are made."""
+        count = min(_MOST_GENES, max(LANES, _MOST_VALUES // n_units), int((totals > 1).sum()))
+        return np.sort(np.argsort(-totals, kind="stable")[:count])
+
+    def components(self) -> list[np.ndarray]:
+        """From the neighbours alone and with the unit itself."""
+        return [self._centred(scores) for scores in self._scores]
+
     def _centred(self, columns: np.ndarray) -> np.ndarray:
-        means = self._graph.piece_sums(self._library[:, None] * columns) / self._piece_depth[:, None]
+        means = (self._piece_weights @ columns).astype(columns.dtype)
         return columns - (means if len(means) == 1 else means[self._graph.piece])
 
     def components_without(self, gene: int, counts: np.ndarray) -> list[np.ndarray]:
@@ -105,7 +137,7 @@ class Panel:
         found = []
         for view, scores in zip(self._views, self._scores, strict=True):
             share = view.shares(counts[:, None], counts.sum() / self._library.sum(), self._prior)
-            others = scores - np.sqrt(share) * self._loadings[gene]
+            others = scores - np.sqrt(share) * self._loadings[gene] if self._loadings[gene].any() else scores
             found.append(self._centred(others / np.sqrt(np.maximum(1 - share, 1e-2))))
         return found
 
@@ -115,7 +147,9 @@ class Panel:
         slopes, covariance, parameters = _ridge_poisson(around, counts / dispersion, expected / dispersion)
         fitted = around @ slopes
         log_fold = np.clip(with_own @ slopes, fitted.min(), fitted.max())  # never beyond what was fitted
-        variance = (with_own @ covariance * with_own).sum(axis=1) + slopes @ self._noise @ slopes * self._noise_scale
+        variance = (
+            np.einsum("ij,ij->i", with_own @ covariance, with_own) + slopes @ self._noise @ slopes * self._noise_scale
+        )
         gain = counts @ fitted - counts.sum() * np.log(expected @ np.exp(fitted) / expected.sum())
         return Prediction(log_fold, variance, parameters, gain / dispersion)
 
@@ -128,12 +162,14 @@ def _ridge_poisson(
     The intercept is profiled out: the means are scaled to the counts' total at each step.
     """
     k, total = columns.shape[1], counts.sum()
+    single = columns.astype(np.float32)  # enough for the curvature
     slopes, penalty, linear = np.zeros(k), 10.0, np.zeros(len(counts))
     for _ in range(_MOST_STEPS):
         mean = exposure * np.exp(linear - linear.max())
         mean *= total / mean.sum()
-        centre, scaled = mean @ columns / total, columns * np.sqrt(mean)[:, None]
-        covariance = np.linalg.inv(scaled.T @ scaled - total * np.outer(centre, centre) + penalty * np.eye(k))
+        scaled = single - (mean @ columns / total).astype(np.float32)
+        scaled *= np.sqrt(mean).astype(np.float32)[:, None]
+        covariance = np.linalg.inv(scaled.T @ scaled + penalty * np.eye(k))
         step = covariance @ ((counts - mean) @ columns - penalty * slopes)
         change = columns @ step
         damping = max(1, np.abs(change).max() / 3)

@@ -1,10 +1,13 @@
 """The model at fixed variance ratios λ = σ²ₑ/σ²ᵤ, where everything is linear in the response."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from vrmle._core.icar.model import Model
 from vrmle._core.linalg.cholesky import Cholesky
 from vrmle._core.linalg.columns import Columns
+from vrmle._core.linalg.forward import Forward
 from vrmle._core.linalg.simd import GROUP, LANES, aligned_zeros
 
 #: Stands in for λ = 0. Cholesky is indifferent to the scale of a row, so held-out units stay exact.
@@ -50,6 +53,20 @@ def _whitened(model: Model, excess: np.ndarray) -> tuple[np.ndarray, Columns]:
     return root[:, :-1, :-1], Columns(excess.reshape(-1, excess.shape[-1]), numbers, 0, slopes.groups)
 
 
+@dataclass(frozen=True)
+class Forms:
+    """The part of a :class:`Conditional` that the likelihood needs for each response."""
+
+    forward: Forward
+    contrasts: Columns
+    ratios: np.ndarray
+
+    def explained(self, block: np.ndarray) -> np.ndarray:
+        """How far the penalised residual sum of squares lies below that of least squares, (GROUP, LANES)."""
+        slopes = self.contrasts.project(block).reshape(GROUP, -1, LANES)
+        return self.forward.inverse_forms(block) + self.ratios[:, None] * (slopes**2).sum(axis=1)
+
+
 class Conditional:
     """A group of four ratios: all positive and finite, or all infinite. With ``A = W + λR``, ``K = W - WA⁻¹W``.
 
@@ -74,16 +91,14 @@ class Conditional:
         slopes = -2 * np.log(np.diagonal(self._root, axis1=1, axis2=2)).sum(axis=1)
         return self._inverse.log_determinant() + slopes + self._root.shape[1] * np.log(self.ratios)
 
-    def explained(self, block: np.ndarray) -> np.ndarray:
-        """How far the penalised residual sum of squares lies below that of least squares, (GROUP, LANES)."""
+    def forms(self) -> "Forms":
         assert isinstance(self._inverse, Cholesky)
-        slopes = self._contrasts.project(block).reshape(GROUP, -1, LANES)
-        return self._inverse.inverse_forms(block) + self.ratios[:, None] * (slopes**2).sum(axis=1)
+        return Forms(Forward(self.model.graph.panels, self._inverse.values), self._contrasts, self.ratios)
 
     def penalised_squares(self, block: np.ndarray) -> np.ndarray:
         """The penalised residual sum of squares of column k at ratio k.
 
-        Summing it at the posterior mean costs more than :meth:`explained`, but nothing cancels at small λ.
+        Summing it at the posterior mean costs more than :meth:`Forms.explained`, but nothing cancels at small λ.
         """
         model, observed = self.model, self.model.weights > 0
         fitted, slopes = aligned_zeros(len(block), LANES), np.zeros((model.slopes.width, LANES))

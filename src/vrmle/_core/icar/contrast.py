@@ -18,6 +18,7 @@ from vrmle._core.icar.graph import Graph
 from vrmle._core.icar.interval import Interval
 from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.cholesky import Cholesky
+from vrmle._core.linalg.forward import Forward
 from vrmle._core.linalg.gather import gather
 from vrmle._core.linalg.margins import squares_over_depth, weighted_sums
 from vrmle._core.linalg.simd import COLUMNS, GROUP, LANES, aligned_zeros
@@ -77,7 +78,7 @@ class FieldTest:
         self._interval = Interval(*graph.spectrum(self._weights))
         noise, spatial = self._interval.variances((2 * np.arange(N_RUNGS) + 1) / N_RUNGS - 1)
         self.ratios = (noise / spatial).reshape(-1, GROUP)
-        self._factors = Factors(self._factor, len(self.ratios), 8 * GROUP * int(graph.pattern.value_start[-1]))
+        self._factors = Factors(self._factor, len(self.ratios), 16 * GROUP * int(graph.pattern.value_start[-1]))
         self._edges = graph.adjacency.tocoo()
 
     def _factor(self, group: int) -> Cholesky:
@@ -130,7 +131,7 @@ class FieldTest:
             block *= to_weighted
             return genes, block
 
-        def take_off(job: tuple[tuple[int, Cholesky], tuple[np.ndarray, np.ndarray]]) -> None:
+        def take_off(job: tuple[tuple[int, Forward], tuple[np.ndarray, np.ndarray]]) -> None:
             (group, factor), (genes, block) = job
             found[group * GROUP : (group + 1) * GROUP, genes] = (
                 squares[genes] - factor.inverse_forms(block)[:, : len(genes)]
@@ -140,10 +141,15 @@ class FieldTest:
         per_square[self._rows] = self._weights * self._per_count**2
         depth = np.divide(1, per_square, out=np.zeros(len(per_square)), where=per_square > 0)
         squares = squares_over_depth(matrix, depth, np.ones(matrix.shape[1]))[1]
+        panels, forwards = self._graph.panels, dict[int, Forward]()
         for batch in split(np.arange(matrix.shape[1]), self._factors.batch_size(len(self._rows), n_threads)):
             blocks = mapper(weighted, split(batch, LANES))
             for wave in self._factors.waves(mapper):
-                mapper(take_off, itertools.product(wave.items(), blocks))
+                if not (self._factors.are_kept and forwards):
+                    forwards = dict(
+                        zip(wave, mapper(lambda each: Forward(panels, each.values), wave.values()), strict=True)
+                    )
+                mapper(take_off, itertools.product(forwards.items(), blocks))
         return np.where(found > 1e-11 * squares, found, np.nan)
 
     def _rough(self, factor: Cholesky, columns: np.ndarray) -> np.ndarray:

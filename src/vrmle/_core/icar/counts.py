@@ -10,16 +10,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrmle._core.icar.graph import Graph
+from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.cholesky import Cholesky
-from vrmle._core.linalg.simd import GROUP
+from vrmle._core.linalg.scratch import Scratch
+from vrmle._core.linalg.simd import COLUMNS, GROUP
 
 #: Each piece of the graph is given this many counts at the gene's overall rate, so that an empty one has a level.
 PRIOR_COUNTS = 0.5
 #: The restricted likelihood is multiplied by 1/τ to this power. The estimate then never says "no variation at all",
 #: which the data cannot show, and the intervals of rare genes stay honest.
 PRIOR_POWER = 1.0
-#: A fit ends when log τ, and u in units of its own standard deviation, move by less than this.
+#: A fit ends when log τ would move by less than this, and u by less than four times this in its own standard
+#: deviations.
 TOLERANCE = 0.05
+#: Beyond this many units the steps only estimate the field's number of parameters, and log τ may stop this far away.
+#: Its own standard error is larger for all but the commonest genes, and the maps do not show the difference.
+_LARGE, _LARGE_TOLERANCE = 15_000, 0.25
 _MOST_STEPS = 40
 _PRECISIONS = (np.log(1e-2), np.log(1e7))
 
@@ -46,37 +52,55 @@ class _Search:
         self.graph, self.counts, self.expected = graph, counts / dispersion, expected / dispersion
         around = _blurred(graph, self.counts), _blurred(graph, self.expected)
         self.field = np.log((around[0] + 1) / (around[1] + 1))
-        self.variance = np.empty(counts.shape)
+        self.variance = np.full(counts.shape, np.nan)
         self.log_precision = np.clip(np.log(0.5 / (1e-3 + self.field.var(axis=1))), *_PRECISIONS)
         self.likelihood, self.converged = np.empty(len(counts)), np.zeros(len(counts), dtype=bool)
         #: The last step's log τ and the change that it asked for.
         self._before = np.full((2, len(counts)), np.nan)
+        self._signs = None
+        if graph.n_units > _LARGE:
+            self._signs = np.random.default_rng(0).choice([-1.0, 1.0], (graph.n_units, COLUMNS))
+            self.log_precision = _first_guess(graph, self.counts, self.expected)
 
-    def step(self, genes: np.ndarray, tolerance: float) -> None:
+    def step(self, genes: np.ndarray, tolerance: float, room: Scratch) -> None:
         """One Newton step in u and one step in τ, for GROUP genes, which may repeat."""
         graph, counts, field = self.graph, self.counts[genes], self.field[genes]
         log_precision, mean = self.log_precision[genes], self.expected[genes] * np.exp(field)
-        precision = np.exp(log_precision)
-        diagonal = np.ascontiguousarray(mean.T) + graph.degree[:, None] * precision
-        factor = Cholesky(graph.pattern, graph.adjacency, diagonal, precision)
+        precision, by_unit = np.exp(log_precision), np.ascontiguousarray(mean.T)
+        factor = Cholesky(graph.pattern, graph.adjacency, by_unit + graph.degree[:, None] * precision, precision, room)
         move = factor.solve_each(mean * field + counts - mean) - field
         field = field + np.clip(move, -3, 1.5)  # the exponential punishes a step that is too long
-        variance = np.ascontiguousarray(factor.inverse_diagonal())
+        if self._signs is None:
+            variance = np.ascontiguousarray(factor.inverse_diagonal())
+            traces, settled = (variance * mean).sum(axis=1), (move**2 / variance).max(axis=1) < (4 * tolerance) ** 2
+        else:  # what a Newton step leaves is about half of its square
+            traces, tolerance = factor.estimate_traces(by_unit, self._signs), _LARGE_TOLERANCE
+            settled = (mean * move**4).sum(axis=1) / 4 < 0.01 * traces
 
         # At the optimum the field's roughness equals its effective number of parameters (Fellner and Schall).
         penalty = precision * (field * graph.laplacian(field.T).T).sum(axis=1)
-        parameters = np.maximum((variance * mean).sum(axis=1) - graph.n_pieces, 1e-9)
+        parameters = np.maximum(traces - graph.n_pieces, 1e-9 if self._signs is None else 0.1)
         change = np.log(parameters / (penalty + 2 * PRIOR_POWER))
         following = np.clip(log_precision + self._stretched(genes, change), *_PRECISIONS)
 
         fit = (counts * field - self.expected[genes] * np.exp(field)).sum(axis=1)
         rank = graph.n_units - graph.n_pieces
         self.likelihood[genes] = fit - (penalty + factor.log_determinant() - rank * log_precision) / 2
-        settled = (move**2 / variance).max(axis=1) < (4 * tolerance) ** 2
         self.converged[genes] = done = settled & (np.abs(following - log_precision) < tolerance)
-        self.field[genes], self.variance[genes] = field, variance
+        self.field[genes] = field
         self.log_precision[genes] = np.where(done, log_precision, following)
         self._before[:, genes] = log_precision, change
+        if self._signs is None:
+            self.variance[genes] = variance
+
+    def add_variances(self, genes: np.ndarray, room: Scratch) -> None:
+        """At the modes of GROUP genes."""
+        graph, precision = self.graph, np.exp(self.log_precision[genes])
+        diagonal = (
+            np.ascontiguousarray((self.expected[genes] * np.exp(self.field[genes])).T)
+            + graph.degree[:, None] * precision
+        )
+        self.variance[genes] = Cholesky(graph.pattern, graph.adjacency, diagonal, precision, room).inverse_diagonal()
 
     def _stretched(self, genes: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The plain update crawls when the counts say little. The secant through the last two steps does not."""
@@ -90,17 +114,37 @@ def _blurred(graph: Graph, values: np.ndarray) -> np.ndarray:
     return values + (graph.adjacency @ values.T).T / 2
 
 
+def _first_guess(graph: Graph, counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """log τ from the variance that neighbours share, or from its standard error if they share less than that."""
+    residuals = (counts - expected).T
+    pairs = (expected.T * (graph.adjacency @ expected.T)).sum(axis=0)
+    squared_cv = (residuals * (graph.adjacency @ residuals)).sum(axis=0) / pairs
+    error = np.sqrt(2 * (residuals**2 * (graph.adjacency @ residuals**2)).sum(axis=0)) / pairs
+    variance = np.log1p(np.maximum(squared_cv, error))
+    return np.clip(np.log(0.7 / variance), *_PRECISIONS)
+
+
 def fit_counts(
-    graph: Graph, counts: np.ndarray, exposure: np.ndarray, dispersion: np.ndarray, tolerance: float = TOLERANCE
+    graph: Graph,
+    counts: np.ndarray,
+    exposure: np.ndarray,
+    dispersion: np.ndarray,
+    tolerance: float = TOLERANCE,
+    with_variance: bool = True,
+    room: Scratch | None = None,
 ) -> CountFit:
     """Every gene has some counts. Its result does not depend on the others."""
     rate = counts.sum(axis=1, keepdims=True) / exposure.sum(axis=1, keepdims=True)
     prior = PRIOR_COUNTS / graph.piece_size[graph.piece]
     search = _Search(graph, counts + prior, exposure * rate + prior, dispersion[:, None])
+    room = room or Scratch()
     for _ in range(_MOST_STEPS):
         active = np.flatnonzero(~search.converged)
         for start in range(0, len(active), GROUP):
-            search.step(np.resize(active[start : start + GROUP], GROUP), tolerance)
+            search.step(np.resize(active[start : start + GROUP], GROUP), tolerance, room)
+    if with_variance:
+        for genes in split(np.flatnonzero(np.isnan(search.variance[:, 0])), GROUP):
+            search.add_variances(np.resize(genes, GROUP), room)
 
     # What the exposure alone contributes to the likelihood, so that fits with different exposures can be compared.
     offset = (search.counts * np.log(search.expected)).sum(axis=1)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from vrmle._core.icar.maximise import maximise
-from vrmle._core.icar.solver import Solver
+from vrmle._core.icar.maximise import climb, maximise
+from vrmle._core.icar.solver import NodeValues, Solver
 
 #: A series whose last terms are larger than this has been spoilt by rounding.
 _WORST_TAIL = 1e-3
@@ -47,33 +47,61 @@ def boundary_status(noise: Any, spatial: Any) -> np.ndarray:
     return np.select([noise == 0, spatial == 0], ["no_noise", "no_spatial"], "ok").astype(object)
 
 
+def profile_of(nodes: NodeValues, determinants: np.ndarray, quadratic: np.ndarray) -> np.ndarray:
+    """The ELBO, maximised over everything but the position, from D and log Q."""
+    df = nodes.model.df
+    return nodes.constant - (df * (1 + np.log(2 * np.pi / df) + quadratic) + determinants) / 2
+
+
 def profile_series(solver: Solver, quadratic: np.ndarray) -> np.ndarray:
-    """The Chebyshev coefficients of the ELBO, maximised over everything but the position."""
-    df = solver.model.df
-    series = -(df * quadratic + solver.determinant_series()) / 2
-    series[..., 0] += solver.constant - df * (1 + np.log(2 * np.pi / df)) / 2
+    """Its Chebyshev coefficients."""
+    determinants = solver.determinant_series()
+    series = -(solver.model.df * quadratic + determinants) / 2
+    series[..., 0] = profile_of(solver, determinants[0], quadratic[..., 0])
     return series
+
+
+def best_positions(series: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+    """For each row, the best position and the two ends of its interval: of all, or uphill from ``start``."""
+    series = np.nan_to_num(series)
+    series[:, 0] = 0  # comparisons are sharper without it
+    positions, slopes = np.empty((len(series), 3)), np.ascontiguousarray(chebyshev.chebder(series, axis=1))
+    if start is None:
+        maximise(series, slopes, np.linspace(-1, 1, 3 * series.shape[1] + 1), positions)
+    else:
+        climb(series, slopes, start, positions)
+    return positions
+
+
+def estimates_at(
+    nodes: NodeValues,
+    positions: np.ndarray,
+    elbo: np.ndarray,
+    quadratic: np.ndarray,
+    without_field: np.ndarray,
+    is_spoilt: np.ndarray,
+) -> Estimates:
+    """From :func:`best_positions`, the ELBO and log Q at the best, and the ELBO at σ²ᵤ = 0. A NaN ELBO is no fit."""
+    fitted = np.isfinite(elbo)
+    noise, spatial = nodes.interval.variances(np.where(fitted, positions.T, np.nan))
+    fraction, high, low = spatial_fraction(noise, spatial, nodes.typical_variance)
+    status, scale = boundary_status(noise[0], spatial[0]), np.exp(quadratic) / nodes.model.df
+    status[is_spoilt] = "not_converged"
+    status[~fitted] = "constant"
+    lr_stat = np.where(positions[:, 0] == 1, 0 * elbo, 2 * np.maximum(elbo - without_field, 0))
+    return Estimates(scale * noise[0], scale * spatial[0], fraction, low, high, elbo, lr_stat, status)
+
+
+def value_at(series: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Each row at its own position."""
+    return chebyshev.chebval(positions, series.T, tensor=False)
 
 
 def estimate(solver: Solver, quadratic: np.ndarray) -> Estimates:
     """Maximise each row of :meth:`Solver.quadratic_series` on the closed interval."""
-    series = np.ascontiguousarray(profile_series(solver, quadratic))
-    level, series[:, 0] = series[:, 0].copy(), 0  # comparisons are sharper without it
-    fitted = np.isfinite(level)
-    series[~fitted] = 0
-    positions = np.empty((len(series), 3))
-    slopes = np.ascontiguousarray(chebyshev.chebder(series, axis=1))
-    maximise(series, slopes, np.linspace(-1, 1, 3 * series.shape[1] + 1), positions)
-    positions[~fitted] = np.nan
-
+    series = profile_series(solver, quadratic)
+    positions, is_spoilt = best_positions(series), np.abs(series[:, -2:]).sum(axis=1) > _WORST_TAIL
     best = positions[:, 0]
-    peak, without_field = chebyshev.chebval(np.array([best, np.ones_like(best)]), series.T, tensor=False)
-    scale = np.exp(chebyshev.chebval(best, quadratic.T, tensor=False)) / solver.model.df
-    noise, spatial = solver.interval.variances(positions.T)
-    fraction, high, low = spatial_fraction(noise, spatial, solver.typical_variance)
-    status = boundary_status(noise[0], spatial[0])
-    status[np.abs(series[:, -2:]).sum(axis=1) > _WORST_TAIL] = "not_converged"
-    status[~fitted] = "constant"
-    return Estimates(
-        scale * noise[0], scale * spatial[0], fraction, low, high, level + peak, 2 * (peak - without_field), status
+    return estimates_at(
+        solver, positions, value_at(series, best), value_at(quadratic, best), series.sum(axis=1), is_spoilt
     )

@@ -26,9 +26,9 @@ class Factors(Generic[T]):
         self.are_kept = self.bytes <= FACTOR_BYTES
         fitting = max(1, FACTOR_BYTES // 2 // bytes_each)
         self._wave = min(fitting, 2) if fitting < 4 else fitting // 2 * 2
-        self._forget()
+        self.forget()
 
-    def _forget(self) -> None:
+    def forget(self) -> None:
         self._lock = threading.Lock()
         self._kept: dict[int, T] = {}
 
@@ -38,7 +38,7 @@ class Factors(Generic[T]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._forget()
+        self.forget()
 
     def waves(self, mapper: Mapper = serial, groups: Iterable[int] | None = None) -> Iterator[dict[int, T]]:
         """All groups, or some, as many at a time as fit in memory. A wave is emptied after its turn."""

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from vrmle._core.linalg.cholesky import Cholesky
+from vrmle._core.linalg.forward import Panels, cut_panels
 from vrmle._core.linalg.simd import COLUMNS, GROUP
 from vrmle._core.linalg.symbolic import analyse
 from vrmle._core.options import option
@@ -93,6 +94,10 @@ class Graph:
     def factor(self, diagonal: np.ndarray, ratios: np.ndarray) -> Cholesky:
         """Factor ``diag(diagonal) + λR`` for a group of ratios λ."""
         return Cholesky(self.pattern, self.adjacency, diagonal[:, None] + self.degree[:, None] * ratios, ratios)
+
+    @cached_property
+    def panels(self) -> Panels:
+        return cut_panels(self.pattern)
 
     @cached_property
     def _grounded(self) -> Cholesky:

@@ -6,6 +6,7 @@ from vrmle._core.linalg.kernels import kernel, step
 
 #: Half the 95% point of χ²₁: how far the profile likelihood drops at the ends of its interval.
 DROP = 1.920729410347062
+_STRIDE = 1 / 32
 
 
 @step
@@ -55,3 +56,28 @@ def maximise(series: np.ndarray, derivatives: np.ndarray, grid: np.ndarray, out:
                     break
                 outer = inner
             out[g, 1 + side] = sign if inner == outer else _crossing(curve, level, inner, outer)
+
+
+@kernel
+def climb(series: np.ndarray, derivatives: np.ndarray, start: np.ndarray, out: np.ndarray) -> None:
+    """The same for a series that holds only near ``start``: walk uphill from there, and outwards from the top."""
+    for g in range(len(series)):
+        curve, slope, best = series[g], derivatives[g], start[g]
+        sign = 1.0 if _value(slope, best) > 0 else -1.0
+        while best != sign:
+            ahead = sign * min(sign * best + _STRIDE, 1.0)
+            if sign * _value(slope, ahead) <= 0:
+                best = _crossing(slope, 0.0, min(best, ahead), max(best, ahead))
+                break
+            best = ahead
+        level = _value(curve, best) - DROP
+        out[g, 0] = best
+        for side in range(2):
+            sign, end = 2.0 * side - 1, best
+            while end != sign:
+                ahead = sign * min(sign * end + _STRIDE, 1.0)
+                if _value(curve, ahead) <= level:
+                    end = _crossing(curve, level, end, ahead)
+                    break
+                end = ahead
+            out[g, 1 + side] = end

@@ -7,7 +7,7 @@ import numpy as np
 
 from vrmle._core.icar.conditional import NO_NOISE, Conditional
 from vrmle._core.icar.model import Model
-from vrmle._core.icar.solver import Residuals, Solver
+from vrmle._core.icar.solver import Residuals, Solver, Source
 from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.simd import GROUP, LANES, aligned_zeros
 from vrmle._core.mapper import Mapper
@@ -79,8 +79,6 @@ def _mixed(
     return Posterior(u, variances[0].T @ (mix * noise), beta, variances[1].T @ (mix * noise))
 
 
-#: Makes the residuals of up to LANES responses, given their indices.
-Source = Callable[[np.ndarray], Residuals]
 #: Takes the posterior of the responses with the given indices. Called from several threads.
 Sink = Callable[[np.ndarray, Posterior], None]
 

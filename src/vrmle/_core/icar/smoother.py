@@ -7,6 +7,7 @@ import numpy as np
 from vrmle._core.icar.borrowing import Panel
 from vrmle._core.icar.counts import fit_counts
 from vrmle._core.icar.graph import Graph
+from vrmle._core.linalg.scratch import Scratch
 
 #: A pattern is drawn if it gains this much log-likelihood over a flat share: the 5% point, for a variance on its
 #: boundary.
@@ -33,6 +34,7 @@ class Smoother:
     graph: Graph
     library: np.ndarray
     panel: Panel | None
+    room: Scratch
 
     def smooth(self, counts: np.ndarray, genes: np.ndarray, dispersion: np.ndarray) -> Smoothed:
         """``counts`` is (genes, units) in the graph's order, and ``genes`` are their columns in the panel."""
@@ -49,7 +51,7 @@ class Smoother:
         return Smoothed(maps[0], maps[1], maps[2], status, numbers[0], numbers[1])
 
     def _smooth(self, counts: np.ndarray, genes: np.ndarray, dispersion: np.ndarray) -> Smoothed:
-        alone = fit_counts(self.graph, counts, np.broadcast_to(self.library, counts.shape), dispersion)
+        alone = fit_counts(self.graph, counts, np.broadcast_to(self.library, counts.shape), dispersion, room=self.room)
         centre, variance, converged = alone.log_rate, alone.variance, alone.converged
         best, weight = alone.likelihood, np.zeros(len(counts))
         if self.panel is not None and self.panel.n_components:
@@ -57,7 +59,9 @@ class Smoother:
             # The other genes get a say only as far as they explain more than they would by chance.
             hopeful = [g for g, guess in enumerate(guesses) if guess.gain > guess.parameters + _EVIDENCE]
             log_fold = np.array([guesses[g].log_fold for g in hopeful]).reshape(-1, counts.shape[1])
-            helped = fit_counts(self.graph, counts[hopeful], self.library * np.exp(log_fold), dispersion[hopeful])
+            helped = fit_counts(
+                self.graph, counts[hopeful], self.library * np.exp(log_fold), dispersion[hopeful], room=self.room
+            )
             for row, g in enumerate(hopeful):
                 likelihood = helped.likelihood[row] - guesses[g].parameters - _EVIDENCE
                 gain = likelihood - max(best[g], alone.flat_likelihood[g])

@@ -36,15 +36,11 @@ def project_runs(vectors: np.ndarray, runs: np.ndarray, index: np.ndarray, block
     """Over the units of each run, add ``vectors[slot] @ block`` to ``out[index[run, slot]]``."""
     for run in range(len(runs) - 1):
         for start in range(runs[run], runs[run + 1], _TILE):
-            for slot in range(0, len(vectors), 2):  # two for each load of the block; an odd last one is done twice over
-                other = min(slot + 1, len(vectors) - 1)
-                a, b = load_wide(out, index[run, slot] * LANES), load_wide(out, index[run, other] * LANES)
+            for slot in range(len(vectors)):
+                total = load_wide(out, index[run, slot] * LANES)
                 for i in range(start, min(start + _TILE, runs[run + 1])):
-                    row = load_wide(block, i * LANES)
-                    a = fma(fill_wide(vectors[slot, np.uintp(i)]), row, a)
-                    b = fma(fill_wide(vectors[other, np.uintp(i)]), row, b)
-                store(out, index[run, slot] * LANES, a)
-                store(out, index[run, other] * LANES, b)
+                    total = fma(fill_wide(vectors[slot, np.uintp(i)]), load_wide(block, i * LANES), total)
+                store(out, index[run, slot] * LANES, total)
 
 
 @kernel
@@ -56,24 +52,6 @@ def add_runs(vectors: np.ndarray, runs: np.ndarray, index: np.ndarray, block: np
             for slot in range(len(vectors)):
                 total = fma(fill_wide(vectors[slot, np.uintp(i)]), load_wide(amounts, index[run, slot] * LANES), total)
             store(block, i * LANES, total)
-
-
-def weigh(block: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Multiply each row by its weight. Returns the weighted sums of squares of the rows as they were."""
-    squares = aligned_zeros(LANES)
-    _weigh(block, weights, squares)
-    return squares
-
-
-@kernel
-def _weigh(block: np.ndarray, weights: np.ndarray, squares: np.ndarray) -> None:
-    total = fill_wide(0.0)
-    for i in range(len(weights)):
-        value = load_wide(block, i * LANES)
-        weighted = value * fill_wide(weights[i])
-        store(block, i * LANES, weighted)
-        total = fma(value, weighted, total)
-    store(squares, 0, total)
 
 
 def as_rows(columns: np.ndarray, position: np.ndarray) -> np.ndarray:
@@ -89,3 +67,27 @@ def _transpose(columns: np.ndarray, position: np.ndarray, rows: np.ndarray) -> N
         for g in range(len(rows)):
             for i in range(start, min(start + _TILE, len(position))):
                 rows[g, i] = columns[position[i], g]
+
+
+@kernel
+def subtract_and_weigh(
+    vectors: np.ndarray,
+    runs: np.ndarray,
+    index: np.ndarray,
+    block: np.ndarray,
+    amounts: np.ndarray,
+    weights: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    """The opposite of :func:`add_runs`.
+
+    Then add the weighted squares to ``squares``, and multiply each row by its weight.
+    """
+    for run in range(len(runs) - 1):
+        for i in range(runs[run], runs[run + 1]):
+            value = load_wide(block, i * LANES)
+            for slot in range(len(vectors)):
+                value = fma(fill_wide(-vectors[slot, np.uintp(i)]), load_wide(amounts, index[run, slot] * LANES), value)
+            weighted = value * fill_wide(weights[np.uintp(i)])
+            store(block, i * LANES, weighted)
+            store(squares, 0, fma(value, weighted, load_wide(squares, 0)))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from vrmle._core.geometry.layout import members
-from vrmle._core.linalg.blocks import add_runs, project_runs
+from vrmle._core.linalg.blocks import add_runs, project_runs, subtract_and_weigh
 from vrmle._core.linalg.design import independent_columns
 from vrmle._core.linalg.simd import LANES, aligned_zeros
 
@@ -125,6 +125,12 @@ class Columns:
     def add_to(self, block: np.ndarray, coefficients: np.ndarray) -> None:
         """``block += self @ coefficients``, likewise."""
         add_runs(self.values, self.groups.runs, self._index_of_run, block, np.vstack([coefficients, np.zeros(LANES)]))
+
+    def to_residuals(self, block: np.ndarray, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Overwrite ``block`` with ``W(block - self @ coefficients)``. Returns the residuals' weighted squares."""
+        squares, padded = aligned_zeros(LANES), np.vstack([coefficients, np.zeros(LANES)])
+        subtract_and_weigh(self.values, self.groups.runs, self._index_of_run, block, padded, weights, squares)
+        return squares
 
 
 def _triangles(columns: Columns, weights: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

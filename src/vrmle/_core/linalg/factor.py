@@ -3,6 +3,8 @@
 Offsets into ``values`` count numbers, so one entry of the factor, with all its lanes, is GROUP wide.
 """
 
+from typing import Any
+
 import numpy as np
 
 from vrmle._core.linalg.kernels import kernel, step
@@ -81,31 +83,43 @@ def _subtract_products(
 ) -> None:
     """Subtract the products of an earlier panel's rows ``start:stop`` with its rows ``start:end``.
 
-    The latter are columns of the panel in hand, which starts at column ``left``. Four products share each load.
+    The latter are columns of the panel in hand, which starts at column ``left``. Two rows meet four columns at a time,
+    so that eight products share six loads. What falls above the diagonal is never read.
     """
-    for i in range(start, stop):
-        a, target = source + i * stride, position[rows[i]] - left * GROUP
-        j, last = start, min(end, i + 1)
+    for i in range(start, stop, 2):
+        other = min(i + 1, stop - 1)
+        upper, lower = source + i * stride, source + other * stride
+        to_upper, to_lower = position[rows[i]] - left * GROUP, position[rows[other]] - left * GROUP
+        j, last = start, min(end, other + 1)
         while j + 4 <= last:
             b = source + j * stride
-            t0 = t1 = t2 = t3 = fill_group(0.0)
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = fill_group(0.0)
             for k in range(0, stride, GROUP):
-                x = load_group(values, a + k)
-                t0 = fma(x, load_group(values, b + k), t0)
-                t1 = fma(x, load_group(values, b + stride + k), t1)
-                t2 = fma(x, load_group(values, b + 2 * stride + k), t2)
-                t3 = fma(x, load_group(values, b + 3 * stride + k), t3)
-            for later, total in ((0, t0), (1, t1), (2, t2), (3, t3)):
-                at = target + rows[j + later] * GROUP
-                store(values, at, load_group(values, at) - total)
+                x, y = load_group(values, upper + k), load_group(values, lower + k)
+                c0, c1 = load_group(values, b + k), load_group(values, b + stride + k)
+                c2, c3 = load_group(values, b + 2 * stride + k), load_group(values, b + 3 * stride + k)
+                s0, s1, s2, s3 = fma(x, c0, s0), fma(x, c1, s1), fma(x, c2, s2), fma(x, c3, s3)
+                t0, t1, t2, t3 = fma(y, c0, t0), fma(y, c1, t1), fma(y, c2, t2), fma(y, c3, t3)
+            _take_off(values, to_upper, to_lower, rows[j] * GROUP, s0, t0)
+            _take_off(values, to_upper, to_lower, rows[j + 1] * GROUP, s1, t1)
+            _take_off(values, to_upper, to_lower, rows[j + 2] * GROUP, s2, t2)
+            _take_off(values, to_upper, to_lower, rows[j + 3] * GROUP, s3, t3)
             j += 4
         while j < last:
-            b, total = source + j * stride, fill_group(0.0)
+            b, s0, t0 = source + j * stride, fill_group(0.0), fill_group(0.0)
             for k in range(0, stride, GROUP):
-                total = fma(load_group(values, a + k), load_group(values, b + k), total)
-            at = target + rows[j] * GROUP
-            store(values, at, load_group(values, at) - total)
+                c0 = load_group(values, b + k)
+                s0, t0 = fma(load_group(values, upper + k), c0, s0), fma(load_group(values, lower + k), c0, t0)
+            _take_off(values, to_upper, to_lower, rows[j] * GROUP, s0, t0)
             j += 1
+
+
+@step
+def _take_off(values: np.ndarray, upper: int, lower: int, column: int, of_upper: Any, of_lower: Any) -> None:
+    """Both are loaded first, so an odd last row that stands for both is changed once."""
+    a, b = load_group(values, upper + column), load_group(values, lower + column)
+    store(values, upper + column, a - of_upper)
+    store(values, lower + column, b - of_lower)
 
 
 @step

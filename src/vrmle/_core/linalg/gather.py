@@ -1,5 +1,8 @@
 """Columns of a sparse matrix of genes, whose indices are sorted."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -70,3 +73,60 @@ def take_columns(matrix: sparse.csr_matrix, genes: np.ndarray) -> sparse.csr_mat
         (matrix.data[entries], matrix.indices[entries] - first, indptr), (len(starts), end - first)
     )
     return span if end - first == len(genes) else span[:, genes - first].sorted_indices()
+
+
+def by_gene(
+    matrix: sparse.csr_matrix, rows: np.ndarray, genes: np.ndarray, dtype: Any = np.float64
+) -> sparse.csc_matrix:
+    """``matrix[rows][:, genes]``, compressed by gene. One pass serves several blocks of genes."""
+    first = int(genes.min())
+    column_of = np.full(int(genes.max()) - first + 1, -1)
+    column_of[genes - first] = np.arange(len(genes))
+    starts, stops = np.empty((2, matrix.shape[0]), np.int64)
+    _seek(matrix.indptr, matrix.indices, first, starts)
+    _seek(matrix.indptr, matrix.indices, first + len(column_of), stops)
+    entries = starts[rows], stops[rows], matrix.indices, matrix.data, first, column_of
+    counts = np.zeros(len(genes), np.int64)
+    _transpose(*entries, counts, np.empty(0, np.int32), np.empty(0, dtype))
+    indptr = np.concatenate([[0], np.cumsum(counts)])
+    units, values = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], dtype)
+    _transpose(*entries, indptr[:-1].copy(), units, values)
+    return sparse.csc_matrix((values, units, indptr), (len(rows), len(genes)))
+
+
+@kernel
+def _transpose(
+    starts: np.ndarray,
+    stops: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    first: int,
+    column_of: np.ndarray,
+    cursor: np.ndarray,
+    units: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Advance each column's ``cursor`` over its entries, and write them if there is room for any."""
+    for i in range(len(starts)):
+        prefetch_entries(indices, data, starts[min(i + AHEAD, len(starts) - 1)])
+        for p in range(np.uintp(starts[i]), np.uintp(stops[i])):
+            column = column_of[np.uintp(indices[p] - first)]
+            if column >= 0:
+                at = np.uintp(cursor[np.uintp(column)])
+                cursor[np.uintp(column)] += 1
+                if len(units):
+                    units[at], values[at] = i, data[p]
+
+
+def scatter(columns: Sequence[tuple[sparse.csc_matrix, int]], block: np.ndarray) -> np.ndarray:
+    """Overwrite ``block`` with up to LANES columns, each given as a matrix and a number in it."""
+    block.fill(0)
+    for lane, (matrix, number) in enumerate(columns):
+        _scatter(matrix.indices, matrix.data, matrix.indptr[number], matrix.indptr[number + 1], lane, block)
+    return block
+
+
+@kernel
+def _scatter(units: np.ndarray, values: np.ndarray, start: int, stop: int, lane: int, block: np.ndarray) -> None:
+    for p in range(np.uintp(start), np.uintp(stop)):
+        block[np.uintp(units[p]), np.uintp(lane)] = values[p]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.kernels import kernel, step
 from vrmle._core.linalg.simd import GROUP, fill_group, fma, load_group, store
 from vrmle._core.linalg.symbolic import Pattern
 
@@ -41,24 +41,48 @@ def selected_inverse(
         for i in range(height):
             for k in range(width):
                 store(columns, k * span + i * GROUP, load_group(values, (panel + i * width + k) * GROUP))
-        # Row i of Z needs only itself and, within the supernode, the finished rows after it.
+        # Row i of Z needs only itself and, within the supernode, the finished rows after it. The part of its sums that
+        # runs over the rows below the supernode is most of the work, and comes first.
+        for i in range(height - 1, width - 1, -4):
+            _sums_below(front, columns, inverse, panel, i, width, height, span)
         for i in range(height - 1, -1, -1):
-            row, stop = i * height * GROUP, height * GROUP
+            row = i * height * GROUP
             for k in range(min(i, width - 1), -1, -1):
-                column, j = k * span, (k + 1) * GROUP
-                t0 = t1 = t2 = t3 = fill_group(0.0)
-                while j + 4 * GROUP <= stop:
-                    a, b = row + j, column + j
-                    t0 = fma(load_group(front, a), load_group(columns, b), t0)
-                    t1 = fma(load_group(front, a + GROUP), load_group(columns, b + GROUP), t1)
-                    t2 = fma(load_group(front, a + 2 * GROUP), load_group(columns, b + 2 * GROUP), t2)
-                    t3 = fma(load_group(front, a + 3 * GROUP), load_group(columns, b + 3 * GROUP), t3)
-                    j += 4 * GROUP
-                while j < stop:
+                column, at = k * span, (panel + i * width + k) * GROUP
+                stop = width if i >= width else height
+                t0, t1, j = load_group(inverse, at) if i >= width else fill_group(0.0), fill_group(0.0), (k + 1) * GROUP
+                while j + GROUP < stop * GROUP:
                     t0 = fma(load_group(front, row + j), load_group(columns, column + j), t0)
-                    j += GROUP
+                    t1 = fma(load_group(front, row + j + GROUP), load_group(columns, column + j + GROUP), t1)
+                    j += 2 * GROUP
+                if j < stop * GROUP:
+                    t0 = fma(load_group(front, row + j), load_group(columns, column + j), t0)
                 reciprocal = load_group(columns, column + k * GROUP)
-                entry = ((reciprocal if i == k else fill_group(0.0)) - (t0 + t1 + t2 + t3)) * reciprocal
-                store(inverse, (panel + i * width + k) * GROUP, entry)
+                entry = ((reciprocal if i == k else fill_group(0.0)) - (t0 + t1)) * reciprocal
+                store(inverse, at, entry)
                 store(front, row + k * GROUP, entry)
                 store(front, (k * height + i) * GROUP, entry)
+
+
+@step
+def _sums_below(
+    front: np.ndarray, columns: np.ndarray, out: np.ndarray, panel: int, last: int, width: int, height: int, span: int
+) -> None:
+    """``front[i, width:] @ columns[k, width:]`` for four rows i up to ``last``, and two k at a time.
+
+    Rows and columns that are left over are done twice.
+    """
+    i0, i1, i2, i3 = last, max(last - 1, width), max(last - 2, width), max(last - 3, width)
+    r0, r1, r2, r3 = i0 * height * GROUP, i1 * height * GROUP, i2 * height * GROUP, i3 * height * GROUP
+    for k in range(0, width, 2):
+        other = min(k + 1, width - 1)
+        s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = fill_group(0.0)
+        for j in range(width * GROUP, height * GROUP, GROUP):
+            x, y = load_group(columns, k * span + j), load_group(columns, other * span + j)
+            a0, a1 = load_group(front, r0 + j), load_group(front, r1 + j)
+            a2, a3 = load_group(front, r2 + j), load_group(front, r3 + j)
+            s0, s1, s2, s3 = fma(a0, x, s0), fma(a1, x, s1), fma(a2, x, s2), fma(a3, x, s3)
+            t0, t1, t2, t3 = fma(a0, y, t0), fma(a1, y, t1), fma(a2, y, t2), fma(a3, y, t3)
+        for i, first, second in ((i0, s0, t0), (i1, s1, t1), (i2, s2, t2), (i3, s3, t3)):
+            store(out, (panel + i * width + k) * GROUP, first)
+            store(out, (panel + i * width + other) * GROUP, second)

@@ -22,6 +22,9 @@ from vrmle._core.linalg.kernels import step
 LANES = 32
 #: Variance ratios factored together: the narrow vector.
 GROUP = 4
+#: Genes in the middle vector. A kernel that holds six values at once takes a block in parts of this many, since AVX2
+#: has room for eight such vectors, and for only two wide ones.
+PART = 8
 #: Right-hand sides that fill a wide vector when each is solved at a whole group of ratios.
 COLUMNS = LANES // GROUP
 #: A kernel that visits rows in a scattered order prefetches this many rows before their turn.
@@ -43,67 +46,71 @@ def _aligned(raw: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 class _Vector(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(name=f"vrmle_float64x{width}")
+    def __init__(self, width: int, element: Any = types.float64) -> None:
+        self.width, self.element = width, element
+        super().__init__(name=f"vrmle_{element}x{width}")
 
 
-def _llvm(width: int) -> Any:
-    return ir.VectorType(ir.DoubleType(), width)
+def _llvm(vector: _Vector) -> Any:
+    return ir.VectorType(ir.DoubleType() if vector.element == types.float64 else ir.FloatType(), vector.width)
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Vector) -> None:
-        super().__init__(manager, vector, _llvm(vector.width))
+        super().__init__(manager, vector, _llvm(vector))
 
 
-def _is_buffer(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+def _is_buffer(array: Any, vector: _Vector) -> bool:
+    return isinstance(array, types.Array) and array.dtype == vector.element and array.layout == "C"
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector: _Vector) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), _llvm(width).as_pointer())
+    return builder.bitcast(builder.gep(data, [args[1]]), _llvm(vector).as_pointer())
 
 
 def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks))
 
 
-def _loader(width: int) -> Any:
+def _loader(vector: _Vector) -> Any:
     @intrinsic
     def load(_: Any, array: Any, offset: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.load(_pointer(context, builder, signature, args, width), align=8)
+            return builder.load(_pointer(context, builder, signature, args, vector), align=4)
 
-        return (_Vector(width)(array, types.intp), build) if _is_buffer(array) else None
+        return (vector(array, types.intp), build) if _is_buffer(array, vector) else None
 
     return load
 
 
-def _filler(width: int) -> Any:
+def _filler(vector: _Vector) -> Any:
     @intrinsic
     def fill(_: Any, value: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            single = builder.insert_element(ir.Constant(_llvm(1), None), args[0], ir.IntType(32)(0))
-            return _shuffle(builder, single, [0] * width)
+            single = builder.insert_element(
+                ir.Constant(_llvm(_Vector(1, vector.element)), None), args[0], ir.IntType(32)(0)
+            )
+            return _shuffle(builder, single, [0] * vector.width)
 
-        return _Vector(width)(types.float64), build
+        return vector(vector.element), build
 
     return fill
 
 
-load_wide, load_group = _loader(LANES), _loader(GROUP)
-fill_wide, fill_group = _filler(LANES), _filler(GROUP)
+_KINDS = _Vector(LANES), _Vector(PART), _Vector(GROUP), _Vector(2 * LANES, types.float32)
+#: A single vector has two blocks of genes, in single precision.
+load_wide, load_part, load_group, load_single = map(_loader, _KINDS)
+fill_wide, fill_part, fill_group, fill_single = map(_filler, _KINDS)
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _pointer(context, builder, signature, args, vector.width), align=8)
+        builder.store(args[2], _pointer(context, builder, signature, args, vector), align=4)
 
-    return (types.none(array, types.intp, vector), build) if _is_buffer(array) else None
+    return (types.none(array, types.intp, vector), build) if _is_buffer(array, vector) else None
 
 
 @intrinsic
@@ -127,6 +134,12 @@ def prefetch_entries(indices: np.ndarray, data: np.ndarray, start: int) -> None:
         _prefetch(data, at)
 
 
+@step
+def prefetch_wide(array: np.ndarray, offset: int) -> None:
+    for at in range(offset, offset + LANES, 8):
+        _prefetch(array, at)
+
+
 @intrinsic
 def tile(_: Any, vector: Any) -> Any:
     """Repeat a narrow vector across a wide one."""
@@ -139,8 +152,8 @@ def tile(_: Any, vector: Any) -> Any:
 
 def _call(builder: Any, name: str, args: Any) -> Any:
     kind = args[0].type
-    signature = ir.FunctionType(kind, [kind] * len(args))
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{kind.count}f64"), args)
+    signature, bits = ir.FunctionType(kind, [kind] * len(args)), 64 if kind.element == ir.DoubleType() else 32
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{kind.count}f{bits}"), args)
 
 
 @intrinsic

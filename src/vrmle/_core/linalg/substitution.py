@@ -19,49 +19,8 @@ from vrmle._core.linalg.symbolic import Pattern
 
 
 @kernel
-def forward_norms(
-    pattern: Pattern, values: np.ndarray, block: np.ndarray, pending: np.ndarray, solved: np.ndarray, norms: np.ndarray
-) -> None:
-    """Add ``|L⁻¹y|²`` to ``norms`` for every lane of the factor and every column y of ``block``.
-
-    This is the screen's hot loop. Only one supernode's solution is kept, in ``solved``. The rows with updates pending
-    are all ancestors of the current column, so their depth in the tree indexes a scratch that stays in cache.
-    """
-    first, row_start, _, value_start, _, slots = pattern
-    for s in range(len(first) - 1):
-        left, width, top = first[s], first[s + 1] - first[s], row_start[s]
-        stop, stride = row_start[s + 1], width * GROUP
-        for lane in range(GROUP):
-            at = value_start[s] * GROUP + lane
-            # Solve the supernode's own triangle.
-            for i in range(width):
-                slot = (slots[np.uintp(top + i)] * GROUP + lane) * LANES
-                total = load_wide(pending, slot)
-                for k in range(i):
-                    total = fma(fill_wide(values[np.uintp(at + k * GROUP)]), load_wide(solved, k * LANES), total)
-                x = (load_wide(block, (left + i) * LANES) - total) * fill_wide(values[np.uintp(at + i * GROUP)])
-                store(solved, i * LANES, x)
-                store(norms, lane * LANES, fma(x, x, load_wide(norms, lane * LANES)))
-                store(pending, slot, fill_wide(0.0))
-                at += stride
-            # Update the rows below it, two for each load of the solution. An odd last row is done twice over.
-            for row in range(top + width, stop, 2):
-                other = min(row + 1, stop - 1)
-                a = (slots[np.uintp(row)] * GROUP + lane) * LANES
-                b = (slots[np.uintp(other)] * GROUP + lane) * LANES
-                upper, lower, below = load_wide(pending, a), load_wide(pending, b), at + (other - row) * stride
-                for k in range(width):
-                    x = load_wide(solved, k * LANES)
-                    upper = fma(fill_wide(values[np.uintp(at + k * GROUP)]), x, upper)
-                    lower = fma(fill_wide(values[np.uintp(below + k * GROUP)]), x, lower)
-                store(pending, a, upper)
-                store(pending, b, lower)
-                at += 2 * stride
-
-
-@kernel
-def solve_in_place(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> None:
-    """Overwrite ``x``, whose rows are COLUMNS groups of lanes, with ``(LL')⁻¹x``, lane by lane."""
+def forward_in_place(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite ``x``, whose rows are COLUMNS groups of lanes, with ``L⁻¹x``, lane by lane."""
     first, row_start, rows, value_start, _, _ = pattern
     minus = fill_wide(-1.0)
     for s in range(len(first) - 1):
@@ -75,6 +34,14 @@ def solve_in_place(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> None:
             if i < width:
                 total = total * tile(load_group(values, at + i * GROUP))
             store(x, row, total)
+
+
+@kernel
+def solve_in_place(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> None:
+    """The same for ``(LL')⁻¹x``."""
+    first, row_start, rows, value_start, _, _ = pattern
+    minus = fill_wide(-1.0)
+    forward_in_place(pattern, values, x)
     for s in range(len(first) - 2, -1, -1):
         left, width, top = first[s], first[s + 1] - first[s], row_start[s]
         for k in range(width - 1, -1, -1):
@@ -84,6 +51,21 @@ def solve_in_place(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> None:
                 entry = tile(load_group(values, at + i * width * GROUP)) * minus
                 total = fma(entry, load_wide(x, rows[top + i] * LANES), total)
             store(x, (left + k) * LANES, total * tile(load_group(values, at + k * width * GROUP)))
+
+
+@kernel
+def solve_shared(
+    pattern: Pattern, values: np.ndarray, rhs: np.ndarray, start: int, x: np.ndarray, out: np.ndarray
+) -> None:
+    """Solve up to COLUMNS rows of ``rhs`` at every lane, into ``out[lane, start:]``."""
+    for i in range(len(x)):
+        for c in range(COLUMNS):
+            store(x, i * LANES + c * GROUP, fill_group(rhs[c, i] if c < len(rhs) else 0.0))
+    solve_in_place(pattern, values, x)
+    for c in range(len(rhs)):
+        for i in range(len(x)):
+            for lane in range(GROUP):
+                out[lane, start + c, i] = x[i, c * GROUP + lane]
 
 
 @kernel
@@ -126,3 +108,18 @@ def solve_each(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> None:
             for k in range(min(i, width)):
                 column = (left + k) * GROUP
                 store(x, column, load_group(x, column) - load_group(values, at + k * GROUP) * solved)
+
+
+@kernel
+def probe_squares(
+    pattern: Pattern, values: np.ndarray, roots: np.ndarray, signs: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    """``|L⁻¹(roots · signs)|²`` for each lane of ``roots`` and each of the COLUMNS of ``signs``."""
+    for i in range(len(x)):
+        for c in range(COLUMNS):
+            store(x, i * LANES + c * GROUP, load_group(roots, i * GROUP) * fill_group(signs[i, c]))
+    forward_in_place(pattern, values, x)
+    total = fill_wide(0.0)
+    for i in range(len(x)):
+        total = fma(load_wide(x, i * LANES), load_wide(x, i * LANES), total)
+    store(out, 0, total)

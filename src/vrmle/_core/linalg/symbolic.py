@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spilu
 
 from vrmle._core.linalg.kernels import kernel
 
-#: Widest supernode. Its solved rows, for one block of genes, must stay in the first-level cache.
+#: Widest supernode, so that its rows stay in the first-level cache while it is factored.
 MAX_WIDTH = 24
 #: Most entries in a factor: 5 GB for a group of four.
 MAX_FILL = 160_000_000

@@ -1,5 +1,7 @@
 """φ: how much more a gene's counts vary than Poisson's, apart from its pattern. It is at least one."""
 
+import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -35,7 +37,14 @@ class BetweenNeighbours:
             first = sparse.csr_matrix(first.multiply(_shortest(first, xy)))
         second = (first @ first).sign()
         second = second - second.multiply(first)
-        self._rings = [_Ring(sparse.triu(pairs, 1, format="coo"), xy, library) for pairs in (first, second)]
+        self._pairs, self._xy = [sparse.triu(pairs, 1, format="coo") for pairs in (first, second)], xy
+        self._rings = [_Ring(pairs, xy, library) for pairs in self._pairs]
+
+    def at(self, library: np.ndarray) -> "BetweenNeighbours":
+        """The same pairs of units, with other library sizes."""
+        other = copy.copy(self)
+        other._library, other._rings = library, [_Ring(pairs, self._xy, library) for pairs in self._pairs]
+        return other
 
     def dispersion(self, counts: np.ndarray) -> np.ndarray:
         """``counts`` is (units, genes)."""
@@ -64,9 +73,15 @@ class _Ring:
         i, j, n = pairs.row[keep], pairs.col[keep], len(library)
         self.distance = float(np.median(np.hypot(*(xy[i] - xy[j]).T))) if len(i) else np.nan
         both = library[i] + library[j]
-        links = sparse.csr_matrix((library[i] * library[j] / both, (i, j)), (n, n))
-        self._laplacian = sparse.diags((links + links.T) @ np.ones(n)) - links - links.T
+        links = library[i] * library[j] / both
+        self._links, self._degree = (
+            sparse.csr_matrix((links, (i, j)), (n, n)),
+            np.bincount(i, links, n) + np.bincount(j, links, n),
+        )
         self._to_shares = library * (np.bincount(i, 1 / both, n) + np.bincount(j, 1 / both, n))
 
     def dispersion(self, rates: np.ndarray) -> np.ndarray:
-        return _ratio((rates * (self._laplacian @ rates)).sum(axis=0), (self._to_shares[:, None] * rates).sum(axis=0))
+        differences = np.einsum("i,ij,ij->j", self._degree, rates, rates) - 2 * np.einsum(
+            "ij,ij->j", rates, self._links @ rates
+        )
+        return _ratio(differences, np.einsum("i,ij->j", self._to_shares, rates))

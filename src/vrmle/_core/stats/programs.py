@@ -1,13 +1,8 @@
 """Groups of genes that share a pattern. docs/programs.md has the method."""
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy import sparse
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
-
-from vrmle._core.linalg.blocks import split
 
 #: Each gene's spatial variance is raised by this many standard errors. A weak gene's correlations then shrink towards
 #: zero, where they would otherwise be inflated by a variance that is too small by chance.
@@ -16,34 +11,14 @@ _CAUTION = 2
 _LEAD = 0.02
 #: A group is background if it varies less than this share of what the typical other group does.
 _FAINT = 1 / 3
-#: The residuals that are held at once.
-_VALUES = 50_000_000
-
-
-def spatial_covariance(
-    residuals: Callable[[np.ndarray], np.ndarray], n_genes: int, graph: sparse.csr_matrix
-) -> tuple[np.ndarray, np.ndarray]:
-    """``E'GE``, and the standard error of its diagonal for a gene with no pattern.
-
-    ``residuals`` gives some columns of E, as float32. No unit meets itself, so two genes gain nothing from counting
-    noise or from sitting in the same cell.
-    """
-    graph = graph.astype(np.float32)
-    covariance, noise = np.empty((n_genes, n_genes), np.float32), np.empty(n_genes)
-    parts = split(np.arange(n_genes), max(32, _VALUES // graph.shape[0]))
-    for number, part in enumerate(parts):
-        own = residuals(part)
-        around, noise[part] = graph @ own, np.einsum("ij,ij->j", own, own) / len(own)
-        for earlier in parts[: number + 1]:
-            block = (own if earlier is part else residuals(earlier)).T @ around
-            covariance[np.ix_(earlier, part)], covariance[np.ix_(part, earlier)] = block, block.T
-    return (covariance + covariance.T) / 2, noise * np.sqrt(2 * (graph.data**2).sum())
 
 
 def correlation(covariance: np.ndarray, error: np.ndarray) -> np.ndarray:
     variance = np.maximum(np.diag(covariance), 0) + _CAUTION * error
     scale = np.divide(1, np.sqrt(variance), out=np.zeros(len(variance)), where=variance > 0).astype(np.float32)
-    found = np.clip(covariance * np.outer(scale, scale), -1, 1)
+    found = covariance * scale
+    found *= scale[:, None]
+    np.clip(found, -1, 1, out=found)
     np.fill_diagonal(found, 1)
     return found
 
@@ -55,7 +30,9 @@ def cluster(correlations: np.ndarray, least: float, min_genes: int) -> tuple[np.
     """
     if len(correlations) < 2:
         return np.full(len(correlations), -1), np.arange(len(correlations))
-    tree = hierarchy.linkage(1 - squareform(correlations, checks=False), "average")
+    distances = squareform(correlations, checks=False).astype(np.float64)
+    tree = hierarchy.linkage(np.subtract(1, distances, out=distances), "average")
+    del distances
     group = hierarchy.fcluster(tree, 1 - least, "distance")
     group = _without_small(group, min_genes)
     return _without_small(_without_torn(correlations, group), min_genes), hierarchy.leaves_list(tree)

@@ -5,7 +5,20 @@ import pandas as pd
 from scipy import sparse
 
 from vrmle._core.linalg.kernels import kernel
-from vrmle._core.linalg.simd import LANES, aligned_empty, aligned_zeros, fill_wide, fma, load_wide, store
+from vrmle._core.linalg.scratch import Scratch
+from vrmle._core.linalg.simd import (
+    AHEAD,
+    LANES,
+    PART,
+    aligned_zeros,
+    fill_part,
+    fill_wide,
+    fma,
+    load_part,
+    load_wide,
+    prefetch_wide,
+    store,
+)
 
 
 class Pyramid:
@@ -17,6 +30,7 @@ class Pyramid:
 
     def __init__(self, adjacency: sparse.csr_matrix, cells: np.ndarray, sample: np.ndarray, spacing: float) -> None:
         self._upper = sparse.triu(adjacency, 1, format="csr")
+        self._scratch = Scratch()
         self._partitions: list[tuple[np.ndarray, np.ndarray]] = []
         sides, extent = [1], cells.max() + 1
         while sides[-1] == 1 or 2 * sides[-1] <= extent / 3:
@@ -39,15 +53,16 @@ class Pyramid:
         """
         return self.moments_and_squares(block)[0]
 
-    def moments_and_squares(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same, and ``Σe²``, which the blocks gather on the way."""
+    def moments_and_squares(self, block: np.ndarray, with_spread: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """The same, and ``Σe²``, which the blocks gather on the way. The statistic alone takes half the time."""
         out = aligned_zeros(len(self.scales), 3, LANES)
         _neighbour_sums(self._upper.indptr, self._upper.indices, self._upper.data, block, out[0])
-        below = block.reshape(-1, 1, LANES)
+        below, parts = block.reshape(-1, 1, LANES), 4 if with_spread else 2
         for k, (starts, children) in enumerate(self._partitions, 1):
             unshifted = k % 2 == 0
-            above = aligned_empty(len(starts) - 1 if unshifted else 0, 4, LANES)
-            _block_sums(starts, children, below, above, out[k])
+            room = self._scratch.get(k, len(starts) - 1 if unshifted else 0, 4, LANES)
+            above = room.reshape(-1)[: len(room) * parts * LANES].reshape(len(room), parts, LANES)
+            (_block_moments if with_spread else _block_sums)(starts, children, below, above, out[k])
             below = above if unshifted else below
         return out.transpose(1, 0, 2), below[:, 1].sum(axis=0)
 
@@ -72,30 +87,57 @@ def _neighbour_sums(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, e
 def _block_sums(
     starts: np.ndarray, children: np.ndarray, below: np.ndarray, above: np.ndarray, out: np.ndarray
 ) -> None:
+    """Merge each block's children into Σe and Σe²."""
+    stride = below.shape[1] * LANES
+    for b in range(len(starts) - 1):
+        total = singles = fill_wide(0.0)
+        for p in range(starts[b], starts[b + 1]):
+            prefetch_wide(below, children[min(p + AHEAD, len(children) - 1)] * stride)
+            value = load_wide(below, children[p] * stride)
+            total = total + value
+            singles = (
+                fma(value, value, singles)
+                if stride == LANES
+                else singles + load_wide(below, children[p] * stride + LANES)
+            )
+        store(out, 0, load_wide(out, 0) + (total * total - singles))
+        if len(above):
+            store(above, 2 * b * LANES, total)
+            store(above, (2 * b + 1) * LANES, singles)
+
+
+@kernel
+def _block_moments(
+    starts: np.ndarray, children: np.ndarray, below: np.ndarray, above: np.ndarray, out: np.ndarray
+) -> None:
     """Merge each block's children into Σe and the symmetric polynomials of e² of degree one to three.
 
     Power sums would do on paper, but they cancel when one residual dominates a block.
     """
     stride = below.shape[1] * LANES
     for b in range(len(starts) - 1):
-        total = singles = pairs = triples = fill_wide(0.0)
-        for p in range(starts[b], starts[b + 1]):
-            at = children[p] * stride
-            value = load_wide(below, at)
-            if stride == LANES:
-                square = value * value
-                triples = fma(pairs, square, triples)
-                pairs = fma(singles, square, pairs)
-            else:
-                square, inner = load_wide(below, at + LANES), load_wide(below, at + 2 * LANES)
-                triples = fma(pairs, square, fma(singles, inner, triples + load_wide(below, at + 3 * LANES)))
-                pairs = fma(singles, square, pairs + inner)
-            total, singles = total + value, singles + square
-        store(out, 0, load_wide(out, 0) + (total * total - singles))
-        store(out, LANES, fma(pairs, fill_wide(4.0), load_wide(out, LANES)))
-        store(out, 2 * LANES, fma(triples, fill_wide(48.0), load_wide(out, 2 * LANES)))
-        if len(above):
-            store(above, 4 * b * LANES, total)
-            store(above, (4 * b + 1) * LANES, singles)
-            store(above, (4 * b + 2) * LANES, pairs)
-            store(above, (4 * b + 3) * LANES, triples)
+        own = range(starts[b], starts[b + 1])
+        for p in own:
+            prefetch_wide(below, children[min(p + AHEAD, len(children) - 1)] * stride)
+        for part in range(0, LANES, PART):
+            total = singles = pairs = triples = fill_part(0.0)
+            for p in own:
+                at = children[p] * stride + part
+                value = load_part(below, at)
+                if stride == LANES:
+                    square = value * value
+                    triples = fma(pairs, square, triples)
+                    pairs = fma(singles, square, pairs)
+                else:
+                    square, inner = load_part(below, at + LANES), load_part(below, at + 2 * LANES)
+                    triples = fma(pairs, square, fma(singles, inner, triples + load_part(below, at + 3 * LANES)))
+                    pairs = fma(singles, square, pairs + inner)
+                total, singles = total + value, singles + square
+            store(out, part, load_part(out, part) + (total * total - singles))
+            store(out, LANES + part, fma(pairs, fill_part(4.0), load_part(out, LANES + part)))
+            store(out, 2 * LANES + part, fma(triples, fill_part(48.0), load_part(out, 2 * LANES + part)))
+            if len(above):
+                store(above, 4 * b * LANES + part, total)
+                store(above, (4 * b + 1) * LANES + part, singles)
+                store(above, (4 * b + 2) * LANES + part, pairs)
+                store(above, (4 * b + 3) * LANES + part, triples)

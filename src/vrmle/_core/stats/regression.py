@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from vrmle._core.linalg.blocks import weigh
 from vrmle._core.linalg.columns import Columns, Groups
 from vrmle._core.linalg.design import independent_columns, whitening
 
@@ -39,5 +38,4 @@ class Regression:
     def to_residuals(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Overwrite a block of y with ``W(y - ŷ)``. Returns the basis's coefficients, and the residual squares."""
         coefficients = self._weighted_basis.project(block)
-        self.basis.add_to(block, -coefficients)
-        return coefficients, weigh(block, self.weights)
+        return coefficients, self.basis.to_residuals(block, coefficients, self.weights)

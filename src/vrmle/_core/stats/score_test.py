@@ -126,7 +126,7 @@ class ScoreTest:
         strength = {} if self._strength is None else self._strength.measure(block, shares).columns()
         if len(slopes):
             add_combination(block, self._depth_terms[:1], -self._slope_for_score(slopes[:1], mean))
-            for_score = self._evidence(block, tested, 0)
+            for_score = self._evidence(block, tested, 0, with_spread=False)
         # The observed dispersion includes the signal and would saturate; Poisson's alone favours noisy genes.
         noise = np.sqrt(for_score.dispersion * np.abs(mean) * self._weights.mean())
         return Measured(evidence, for_score.statistic / self._spread / noise, tested, strength)
@@ -147,8 +147,8 @@ class ScoreTest:
         tested = np.hstack([block.tested for block in blocks])
         return {name: np.where(tested, values, np.nan) for name, values in columns.items()}
 
-    def _evidence(self, residuals: np.ndarray, tested: np.ndarray, n_fitted: int) -> Evidence:
-        moments, squares = self._pyramid.moments_and_squares(residuals)
+    def _evidence(self, residuals: np.ndarray, tested: np.ndarray, n_fitted: int, with_spread: bool = True) -> Evidence:
+        moments, squares = self._pyramid.moments_and_squares(residuals, with_spread)
         statistic, variance, third = moments[:, self._used]
         return Evidence(statistic, variance, third, np.where(tested, squares / len(residuals), 1), n_fitted)
 
