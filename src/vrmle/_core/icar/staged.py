@@ -4,7 +4,8 @@
    place its maximum roughly.
 2. It is then evaluated at the one group of fine nodes that is nearest, and interpolated through all that it has.
 3. If its maximum has left that group, or would move much without one of the nodes, it gets the two nearest groups.
-4. If that does not settle it, or if it has a second maximum of like height, it gets every node.
+4. If that does not settle it, or it has a second maximum of like height, or a far end of its interval is in doubt, it
+   gets every node.
 """
 
 from functools import lru_cache
@@ -67,9 +68,10 @@ class StagedSolver(NodeValues):
 
         self.add_log_quadratics(quadratic, with_boundary, [(range(self._first_fine), everyone)], mapper)
         coarse = self._nodes_with(range(0))
-        is_open, has_rival = np.isfinite(quadratic[coarse]).all(axis=0), np.zeros(count, dtype=bool)
+        is_open, needs_all = np.isfinite(quadratic[coarse]).all(axis=0), np.zeros(count, dtype=bool)
         positions, at_best = self._optimum(quadratic, coarse, None)[0], np.full((2, count), np.nan)
 
+        rough_ends = positions[:, 1:].copy()
         for width in (1, 2):
             centres = np.convolve(self._centres, np.ones(width) / width, "valid")
             first = np.where(is_open, np.abs(positions[:, :1] - centres).argmin(axis=1), -width)
@@ -81,20 +83,24 @@ class StagedSolver(NodeValues):
             )
             for group in np.unique(first[is_open]):
                 genes, nodes = np.flatnonzero(first == group), self._nodes_with(range(group, group + width))
-                own, ends = quadratic[:, genes], positions[genes, 1:]
+                own = quadratic[:, genes]
                 positions[genes], at_best[:, genes] = self._optimum(own, nodes, positions[genes, 0])
                 best, low, high = positions[genes, 0], self._borders[group], self._borders[group + width]
-                has_rival[genes] = _has_rival(self._elbo(own, nodes))
+                needs_all[genes] = _has_rival(self._elbo(own, nodes))
                 is_open[genes] = ~(np.abs(best - (low + high) / 2) <= 0.6 * (high - low))
-                if width == 2:  # eight crowded nodes say less than four did about the ends that are far from them
-                    is_far = (positions[genes, 1:] < low) | (positions[genes, 1:] > high)
-                    is_far &= np.column_stack([ends[:, 0] < low, ends[:, 1] > high])
-                    positions[genes, 1:] = np.where(is_far, ends, positions[genes, 1:])
-                else:
+                # An end of the interval that is far from the fine nodes is trusted if the coarse nodes agree with it.
+                ends = positions[genes, 1:]
+                is_far = (
+                    (ends < 2 * low - high) | (ends > 2 * high - low) if width == 1 else (ends < low) | (ends > high)
+                )
+                needs_all[genes] |= (
+                    is_far & (np.abs(ends - rough_ends[genes]) > 0.02 * np.ptp(ends, axis=1)[:, None])
+                ).any(axis=1)
+                if width == 1:
                     is_open[genes] |= self._doubt(own, nodes, best, at_best[1, genes]) > _MOST_DOUBT
-            is_open &= ~has_rival
+            is_open &= ~needs_all
 
-        if len(genes := np.flatnonzero(is_open | has_rival)):
+        if len(genes := np.flatnonzero(is_open | needs_all)):
             evaluate(dict.fromkeys(range(len(self._centres)), genes))
             positions[genes], at_best[:, genes] = self._optimum(
                 quadratic[:, genes], np.arange(len(self._positions)), None
