@@ -40,13 +40,27 @@ def leaky(
     Either ``leak`` of each cell's counts is drawn from its neighbours, or that much in all is added to the cells
     around. In the noisy kind each cell also has a profile of its own, which leaks to its own type too.
     """
-    kind, depth, xy = cells.obs["cell_type"].cat.codes.to_numpy(), depth_of(cells), cells.obsm["spatial"]
-    profiles = sparse.csr_matrix((np.ones(len(kind)), (kind, np.arange(len(kind))))) @ cells.X.toarray()
+    kind, profiles = cells.obs["cell_type"].cat.codes.to_numpy(), profiles_of(cells)
     chosen = rng.choice(np.argsort(-np.bincount(kind))[:3])
-    genes = rng.choice(np.argsort(-profiles[chosen])[:100], 10, replace=False)
-    shares = (profiles / profiles.sum(axis=1, keepdims=True))[kind]
+    genes, shares = rng.choice(np.argsort(-profiles[chosen])[:100], 10, replace=False), profiles[kind]
     for gene in genes:
         shares[kind == chosen, gene] *= np.exp(0.7 * field(cells, 200, rng) - 0.7**2 / 2)[kind == chosen]
+    drawn = leak_into(cells, shares, leak, reach, kind_of_leak, rng)
+    return drawn, cells.obs["cell_type"].cat.categories[chosen], cells.var_names[genes]
+
+
+def profiles_of(cells: ad.AnnData) -> np.ndarray:
+    """Each type's real shares, (types, genes)."""
+    kind = cells.obs["cell_type"].cat.codes.to_numpy()
+    profiles = (sparse.csr_matrix((np.ones(len(kind)), (kind, np.arange(len(kind))))) @ cells.X).toarray()
+    return profiles / profiles.sum(axis=1, keepdims=True)
+
+
+def leak_into(
+    cells: ad.AnnData, shares: np.ndarray, leak: float, reach: float, kind_of_leak: str, rng: np.random.Generator
+) -> ad.AnnData:
+    """Counts at the cells' real positions and depths, from each one's true ``shares``."""
+    depth, xy = depth_of(cells), cells.obsm["spatial"]
     pairs = cKDTree(xy).query_pairs(3 * reach, output_type="ndarray").T
     closeness = np.exp(-((xy[pairs[0]] - xy[pairs[1]]) ** 2).sum(axis=1) / (2 * reach**2))
     kernel = sparse.csr_matrix((closeness, pairs), (len(xy),) * 2)
@@ -61,8 +75,8 @@ def leaky(
         means = depth[:, None] * (
             (1 - leak) * shares + leak * np.where(around > 0, kernel @ shares / np.maximum(around, 1e-9), shares)
         )
-    drawn = ad.AnnData(draw(means, rng, size=1000), cells.obs[["cell_type"]], cells.var[[]], obsm={"spatial": xy})
-    return drawn, cells.obs["cell_type"].cat.categories[chosen], cells.var_names[genes]
+    obs = cells.obs.filter(["cell_type", "d", "near"])
+    return ad.AnnData(draw(means, rng, size=1000), obs, cells.var[[]], obsm={"spatial": xy})
 
 
 SETTINGS = [(0.0, 10, "drawn"), *((leak, reach, "drawn") for leak in (0.1, 0.25, 0.35) for reach in (5, 10, 20))]

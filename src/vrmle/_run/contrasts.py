@@ -14,7 +14,7 @@ from vrmle._core.icar.contrast import Effect, FieldTest
 from vrmle._core.icar.model import check_degrees_of_freedom
 from vrmle._core.linalg.margins import column_sums
 from vrmle._core.linalg.simd import LANES
-from vrmle._core.log import logger, warn
+from vrmle._core.log import logger
 from vrmle._core.mapper import Mapper
 from vrmle._core.options import option
 from vrmle._core.stats import folds
@@ -30,7 +30,7 @@ from vrmle._data.reading.features import genes_alone
 from vrmle._data.reading.questions import Question, Regions, along_axis
 from vrmle._data.reading.study import label_of_samples
 from vrmle._run.problem import Problem
-from vrmle._run.threads import count_threads, progress, threads
+from vrmle._run.threads import progress, threads
 
 #: A subject's fold is used if either side would have this many counts. With fewer it is mostly the half counts added.
 _LEAST_EXPECTED = 2
@@ -66,11 +66,11 @@ class Answer:
 
 
 class Contrasts:
-    """Some questions of one problem. Those that cannot be answered are ``skipped``, each with its reason."""
+    """Some questions of one problem. Those that cannot be answered are ``left_out``, each with its reason."""
 
     def __init__(self, problem: Problem, questions: list[Question], subjects: Subjects | None) -> None:
         self.problem, self._subjects = problem, subjects
-        self.skipped: dict[str, str] = {}
+        self.left_out: list[str] = []
         self.notes: list[str] = []
         # All questions hold out the same units.
         self._library = problem.library * np.isfinite(questions[0].x)
@@ -82,12 +82,14 @@ class Contrasts:
                 self._prepare(question)
                 self.questions.append(question)
             except ValueError as error:
-                self.skipped[question.name] = str(error)
+                self.left_out.append(str(error))
         if not self.questions:
-            raise ValueError(next(iter(self.skipped.values())))
+            raise ValueError(self.left_out[-1])
+        if subjects is None and (adjusted := inputs_of(problem.design.recipe)):
+            logger.info(f"Allowing for the covariates that are in force, such as {adjusted[-1]!r}.")
         if subjects is None and len(problem.layout.members) > 1:
             self.notes.append(
-                f"The {len(problem.layout.members)} sections are tested together as tissue, so the result holds for "
+                f"The sections are tested together as tissue, so the result holds for "
                 "these sections only. To speak of the animals or patients that they came from, pass "
                 f"{option('subject')}."
             )
@@ -97,15 +99,6 @@ class Contrasts:
                 f"random pattern, so few genes will be found. Several structures, a smaller {option('max_distance')} "
                 "or several subjects give more information."
             )
-
-    def tell(self) -> list[str]:
-        """Say what limits the answers, and return that for storing."""
-        notes = [*self.notes, *(f"Skipped {name!r}. {reason}" for name, reason in self.skipped.items())]
-        for note in notes:
-            warn(note)
-        if self._subjects is None and (adjusted := inputs_of(self.problem.design.recipe)):
-            logger.info(f"Allowing for the covariates that are in force, such as {adjusted[-1]!r}.")
-        return notes
 
     @cached_property
     def _field(self) -> FieldTest:
@@ -136,7 +129,7 @@ class Contrasts:
                 "its tissue."
             )
         if lacking:
-            self.notes.append(
+            self.left_out.append(
                 f"The subjects {lacking} lack {question.name!r} or what it is compared with, and are left out."
             )
 
@@ -181,11 +174,11 @@ class Contrasts:
         counts[: group.max() + 1] = np.maximum(column_sums(matrix, group), 0)
         return Bands(counts[:-1].reshape(*shape, matrix.shape[1]), depth.reshape(shape), places.reshape(shape))
 
-    def answer(self, matrix: sparse.csr_matrix, mapper: Mapper, n_threads: int) -> list[Answer]:
+    def answer(self, matrix: sparse.csr_matrix, mapper: Mapper) -> list[Answer]:
         """For each question, about the genes of ``matrix``, whose rows are the problem's units."""
         if self._subjects is not None:
             return mapper(lambda question: self._between_subjects(self.bands(question, matrix)), self.questions)
-        slopes = self._field.run(matrix, np.column_stack(self._terms), self._effects, mapper, n_threads)
+        slopes = self._field.run(matrix, np.column_stack(self._terms), self._effects, mapper)
         answers = []
         for question, found in zip(self.questions, slopes, strict=True):
             bands = self.bands(question, matrix)
@@ -259,7 +252,7 @@ def unrelated_null(
                 else Regions.of_labels(each.astype(int) - 1, [kind]).question(0, None)
                 for each in drawn
             ]
-            answers = Contrasts(problem, questions, subjects).answer(matrix, mapper, count_threads(n_jobs))
+            answers = Contrasts(problem, questions, subjects).answer(matrix, mapper)
             found[kind] = np.concatenate([answer.table["pval"].dropna() for answer in answers])
             bar.update()
     return found

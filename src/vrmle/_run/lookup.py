@@ -1,6 +1,8 @@
 """Smoothed maps for those who read them: the stored ones, or else worked out now."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -8,11 +10,13 @@ from anndata import AnnData
 from vrmle._core.geometry.layout import Layout
 from vrmle._data import keys
 from vrmle._data.keeping.maps import read_maps
-from vrmle._data.keeping.steps import SCREEN, SMOOTH, places_of
+from vrmle._data.keeping.provenance import Reads, Sources
+from vrmle._data.keeping.steps import SCREEN, SMOOTH, WITHIN, Step, places_of
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import check_anndata, find_genes
 from vrmle._data.reading.layout import read_layout
 from vrmle._data.reading.places import Places
+from vrmle._run.cell_types import Typed, read_typed
 from vrmle._run.problem import Problem, read_counts
 from vrmle._run.smoothing import smooth_genes
 
@@ -52,3 +56,47 @@ def problem_beside_screen(data: AnnData, update: Update, asked: Places, key: str
     # The samples are remembered for later steps. After a screen they already are, and its design stays as it is.
     places = asked.or_else(places_of_counts(data, key))
     return read_counts(data, Update() if screened else update, places, screened.get("design"), advise=not screened)
+
+
+@dataclass(frozen=True)
+class Asked:
+    """What a question is asked of: bins or spots, or else cells with their types."""
+
+    sources: Sources
+    layout: Layout
+    units: Problem | Typed
+    key: str
+    within: str | None
+
+    @classmethod
+    def of(cls, data: AnnData, update: Update, places: Places, key: str, within: str | None) -> "Asked":
+        if within is None:
+            problem = problem_beside_screen(data, update, places, key)
+            return cls(problem.sources, problem.layout, problem, key, None)
+        keys.check_key(key)
+        cells, sources = read_typed(
+            data, within, places.or_else(places_of(data, WITHIN.entry(data, key))), argument="within"
+        )
+        return cls(sources, cells.layout, cells, key, within)
+
+    def store(
+        self,
+        step: Step,
+        update: Update,
+        settings: dict[str, Any],
+        contents: dict[str, Any],
+        labels: Sequence[str | None],
+        numbers: Sequence[str],
+    ) -> None:
+        """``labels`` and ``numbers`` are what the question itself has read from obs or obsm."""
+        if isinstance(self.units, Problem):
+            reads, settings = (
+                self.units.reads(*labels, covariates=numbers, screen=self.key),
+                self.units.settings(**settings),
+            )
+        else:
+            reads, settings = (
+                Reads(self.units.depth, [self.within, *labels], numbers),
+                self.sources.places.keywords | settings,
+            )
+        step.store(update, self.key, self.sources, reads, settings | {"within": self.within}, **contents)

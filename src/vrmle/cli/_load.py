@@ -69,6 +69,12 @@ def loaded(source: Path | pd.DataFrame, how: Reading, scratch: Path | None = Non
                 cells.obs["sample"].cat.codes
             ]
             cells.obsm.pop(keys.composition_key(name), None)
+            numbers = pd.to_numeric(values.str.replace(",", "."), errors="coerce")
+            is_label = any(
+                values.equals(described[role]) for role in ("sample", "subject", "condition") if role in described
+            )
+            if numbers.notna().equals(values.notna()) and not is_label:  # an age or a time, say
+                cells.obs[name] = numbers.to_numpy()[cells.obs["sample"].cat.codes]
         yield cells, kinds.pop()[0] if len(kinds) == 1 else "AnnData"
 
 

@@ -24,6 +24,8 @@ _FLAGS = {
 } | {
     "library_key": "--sample-key",
     "groupby": "--cell-types",
+    "covariates": "--covariates",
+    "within": "--cell-types",
     "scale": "--regions-scale",
     "normalized=True": "--response identity",
     "response='identity'": "--response identity",
@@ -80,7 +82,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-binning", action="store_true", help="analyse spots or cells as they are (the default for Visium)")
     add("--min-counts", type=float, default=0, metavar="N", help="drop bins with fewer counts")
     add("--sample-key", "--library-key", dest="library_key", metavar="COLUMN", help="obs column of samples")
-    add("--extra", "--covariates", nargs="+", action="extend", metavar="COLUMN", help="obs columns to adjust for")
+    add(
+        "--extra",
+        "--covariates",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="obs columns to adjust for. Those of whole sections, such as a batch, adjust the comparison of conditions",
+    )
     add("--composition", metavar="COLUMN", help="obs column of cell types to adjust for")
     add("--response", choices=RESPONSES, default="log1p", help="'identity' takes normalised values")
     add("--library-size", metavar="COLUMN", help="obs column of raw total counts (default: the sum over genes)")

@@ -9,14 +9,15 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle import datasets, export, get, pl, pp, tl
-from vrmle._core.log import noting, quiet
+from vrmle._core.geometry.layout import Layout
+from vrmle._core.log import noting, quiet, warn
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import column, find_label, in_memory
 from vrmle._data.reading.layout import read_layout
 from vrmle._data.reading.places import Places
-from vrmle._data.reading.study import read_study
+from vrmle._data.reading.study import label_of_samples, read_study
 from vrmle.cli._load import Reading, loaded, to_bins
 from vrmle.cli._outputs import staged, write_figure, write_h5ad, write_table
 from vrmle.cli._questions import add_distance, add_regions
@@ -33,6 +34,9 @@ _FILES = {
     "Regions": "regions.csv",
     "Gradient": "gradient.csv",
     "Conditions": "conditions.csv",
+    "Regions by type": "regions_within.csv",
+    "Gradient by type": "gradient_within.csv",
+    "Conditions by type": "conditions_within.csv",
     "AnnData": "bins.h5ad",
 }
 _FOLDERS = {"Figures": "figures", "Explorer": "explorer"}
@@ -166,32 +170,38 @@ def _for_a_study(asked: dict[str, Any], sheet: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def _describes_sections(bins: AnnData, layout: Layout, name: str) -> bool:
+    try:
+        return bool(label_of_samples(bins, layout, name, "extra"))
+    except ValueError:
+        return False
+
+
 def _analyse(data: _Input, folder: Path, steps: _Steps) -> str:
     bins, n_jobs = data.bins, steps.n_jobs
     if steps.cell_types is not None:
         column(in_memory(data.cells.obs), steps.cell_types, "groupby")
+    of_sections = []
     if steps.condition is not None:
-        read_study(bins, read_layout(bins), steps.condition, steps.subject, steps.reference)
-    pp.covariates(bins, extra=steps.extra, composition=steps.composition)
+        # A column with one value in each section can only be allowed for between the subjects.
+        layout = read_layout(bins)
+        of_sections = [name for name in steps.extra or [] if _describes_sections(bins, layout, name)]
+        read_study(bins, layout, steps.condition, steps.subject, steps.reference, of_sections)
+    pp.covariates(
+        bins, extra=[name for name in steps.extra or [] if name not in of_sections], composition=steps.composition
+    )
     pp.adjacency(bins)
     tl.screen(bins, response=steps.response, n_jobs=n_jobs)
     table = _write_screen(bins, folder, steps)
     if steps.response != "identity":
         _write_programs(data, folder, steps)
+    _write_questions(bins, "", data, folder, steps, of_sections)
     if steps.cell_types is not None:
         made = entries.read_setup(bins)
-        places = Places.of(made.get("grid", made))
-        tl.screen_within(data.cells, steps.cell_types, n_jobs=n_jobs, **places.keywords)
+        places = Places.of(made.get("grid", made)).keywords
+        tl.screen_within(data.cells, steps.cell_types, n_jobs=n_jobs, **places)
         write_table(get.within(data.cells), folder / _FILES["Cell types"])
-    if data.regions is not None:
-        tl.compare_regions(bins, data.regions, subject=steps.subject, n_jobs=n_jobs)
-        write_table(get.regions(bins), folder / _FILES["Regions"])
-    if data.distance is not None:
-        tl.gradient(bins, data.distance, max_distance=steps.max_distance, subject=steps.subject, n_jobs=n_jobs)
-        write_table(get.gradient(bins), folder / _FILES["Gradient"])
-    if steps.condition is not None:
-        tl.compare_conditions(bins, steps.condition, subject=steps.subject, reference=steps.reference, n_jobs=n_jobs)
-        write_table(get.conditions(bins).reset_index(), folder / _FILES["Conditions"])
+        _write_questions(data.cells, " by type", data, folder, steps, of_sections, within=steps.cell_types, **places)
     if not steps.no_report:
         with quiet():
             cells = data.cells if steps.cell_types else None
@@ -199,6 +209,32 @@ def _analyse(data: _Input, folder: Path, steps: _Steps) -> str:
     write_h5ad(bins, folder / _FILES["AnnData"])
     n_found = (table["pval_adj"] < FDR_LEVEL).sum()
     return f"Screened {len(table):,} genes on {bins.n_obs:,} bins: {n_found:,} at FDR < {FDR_LEVEL}."
+
+
+def _write_questions(
+    units: AnnData, suffix: str, data: _Input, folder: Path, steps: _Steps, covariates: list[str], **options: Any
+) -> None:
+    """Regions, the gradient and conditions: of the bins, or within the cells' types."""
+    options |= {"subject": steps.subject, "n_jobs": steps.n_jobs}
+    questions: dict[str, tuple[Any, ...]] = {
+        "Regions": (data.regions, tl.compare_regions, {}, get.regions),
+        "Gradient": (data.distance, tl.gradient, {"max_distance": steps.max_distance}, get.gradient),
+        "Conditions": (
+            steps.condition,
+            tl.compare_conditions,
+            {"reference": steps.reference, "covariates": covariates},
+            lambda each: get.conditions(each).reset_index(),
+        ),
+    }
+    for label, (asked, test, own, table) in questions.items():
+        try:
+            if asked is not None:
+                test(units, asked, **own, **options)
+                write_table(table(units), folder / _FILES[label + suffix])
+        except ValueError as error:
+            if not suffix:
+                raise
+            warn(f"{label} could not be tested within the cell types. {error}")
 
 
 def _write_screen(bins: AnnData, folder: Path, steps: _Steps) -> pd.DataFrame:
@@ -233,4 +269,4 @@ def _announce(summary: str, output: Path) -> None:
     print(summary)
     for label, name in (_FILES | _FOLDERS).items():
         if (output / name).exists():
-            print(f"{label + ':':<12}{output / name}")
+            print(f"{label + ':':<20}{output / name}")

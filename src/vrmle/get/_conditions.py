@@ -7,7 +7,7 @@ from vrmle._data.keeping.steps import CONDITIONS, still_present
 
 
 def conditions(bins: AnnData, *, key: str = "vrmle") -> pd.DataFrame:
-    """Each gene's change in strength of pattern, most significant first.
+    """Each gene's change in strength of pattern and in share, the most significant change of pattern first.
 
     Parameters
     ----------
@@ -20,8 +20,9 @@ def conditions(bins: AnnData, *, key: str = "vrmle") -> pd.DataFrame:
     -------
     A table indexed by gene, with a row for each ``condition`` but the reference; nothing is written. ``log2_change`` is
     positive where the gene is more patterned than in the reference, with its 95% interval in ``log2_change_low`` and
-    ``log2_change_high``, then ``pval`` and ``pval_adj``. ``log2_share_change`` is the change in its mean share.
-    :doc:`/conditions` explains the other columns.
+    ``log2_change_high``, then ``pval`` and ``pval_adj``. ``log2_share_change`` is the change in its share, with its own
+    interval, ``pval_share`` and ``pval_share_adj``. After ``within=`` the rows go by ``cell_type``, and those whose
+    share has the ``verdict`` ``changed`` come first. :doc:`/conditions` explains the other columns.
 
     Examples
     --------
@@ -31,7 +32,13 @@ def conditions(bins: AnnData, *, key: str = "vrmle") -> pd.DataFrame:
     True
     """
     entry = CONDITIONS.read(bins, key)
-    table = (
-        entry["results"].astype({"gene": object, "condition": object}).sort_values(["pval", "gene"]).set_index("gene")
-    )
+    table = entry["results"].astype({"gene": object, "condition": object})
+    if "verdict" in table:
+        first = ["cell_type", "verdict", "source"]
+        table = table.sort_values(["cell_type", "verdict", "pval_share", "gene"])[
+            first + list(table.columns.drop(first))
+        ]
+    else:
+        table = table.sort_values(["pval", "gene"])
+    table = table.set_index("gene")
     return table[still_present(bins, entry, table.index)].copy()

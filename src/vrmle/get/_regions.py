@@ -29,7 +29,8 @@ def regions(data: AnnData, group: Any = None, *, key: str = "vrmle") -> pd.DataF
     -------
     A table; nothing is written. ``log2_fold`` compares the pooled shares, as you would on the map. ``log2_fold_local``,
     with its 95% interval in ``_low`` and ``_high``, is the change that was tested, which rests on the tissue near the
-    border. ``pval_adj`` is adjusted within each region. With subjects, both folds are the subjects' mean.
+    border. ``pval_adj`` is adjusted within each region. With subjects, both folds are the subjects' mean. After
+    ``within=`` there are also ``cell_type``, ``verdict`` and ``source``.
 
     Examples
     --------
@@ -83,5 +84,5 @@ def in_order(data: AnnData, entry: dict[str, Any]) -> pd.DataFrame:
     order = pd.DataFrame(
         {"is_other": ~is_found, "size": -(size if "group" in table else size.abs()).where(is_found, 0)}
     )
-    order = table.filter(["group", "cell_type"]).join(order).join(table[["pval", "gene"]])
+    order = table.filter(["group", "cell_type", "verdict"]).join(order).join(table[["pval", "gene"]])
     return table.loc[order.sort_values(list(order.columns)).index]

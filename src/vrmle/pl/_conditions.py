@@ -13,6 +13,7 @@ from vrmle._data.reading.layout import read_layout
 from vrmle._run.problem import read_counts
 from vrmle._run.smoothing import smooth_genes
 from vrmle.pl._axes import BLUE, GREY, Save, chart, finish, literal, make_axes
+from vrmle.pl._leaks import draw_sides, of_type, panels, rows_of_genes
 from vrmle.pl._maps import Map, Tissue
 from vrmle.pl._smooth import gene_map
 
@@ -23,6 +24,7 @@ def conditions(
     bins: AnnData,
     genes: Genes,
     *,
+    cell_type: Any = None,
     maps: bool = True,
     key: str = "vrmle",
     ncols: int = 8,
@@ -43,6 +45,8 @@ def conditions(
         As in :func:`vrmle.get.conditions`.
     genes
         The genes to draw, by name or mask.
+    cell_type
+        After ``within=``: one type; all by default. A gene is then drawn beside the leak that is expected of it.
     maps
         Pass ``False`` for the subjects' values alone.
     ncols
@@ -64,7 +68,21 @@ def conditions(
     (1, 17)
     """
     entry = CONDITIONS.read(bins, key)
-    names, made = gene_names(bins, genes), entry["settings"]
+    names, made, table = (
+        gene_names(bins, genes),
+        entry["settings"],
+        of_type(entry["results"].reset_index(drop=True), cell_type),
+    )
+    if "cell_type" in table:
+        rows = rows_of_genes(
+            bins, table.sort_values("verdict", kind="stable").drop_duplicates(["gene", "cell_type"]), names
+        )
+        side = pd.Index(made["conditions"]).get_indexer(entry["subjects"]["condition"])
+        for panel, (number, row) in zip(axes := panels(len(rows), min(ncols, 4), ax), rows.iterrows(), strict=True):
+            draw_sides(
+                panel, row, made["conditions"], side, *(np.asarray(entry[name])[number] for name in ("shares", "leak"))
+            )
+        return finish(axes[:, None], "conditions", show, save)
     columns = find_genes(bins, names)
     if missing := [name for name in names if name not in entry["strengths"].index]:
         raise KeyError(f"{missing[0]!r} was not compared. Run vrmle.tl.compare_conditions again.")
@@ -136,8 +154,8 @@ def _draw_subjects(ax: Any, entry: dict[str, Any], gene: str) -> None:
 
 
 def _draw_sections(axes: np.ndarray, tissue: Tissue, shown: Map, groups: dict[str, list[int]]) -> None:
-    panels = [(name, sample) for name, samples in groups.items() for sample in samples]
-    for number, (ax, (name, sample)) in enumerate(zip(axes, panels, strict=True)):
+    sections = [(name, sample) for name, samples in groups.items() for sample in samples]
+    for number, (ax, (name, sample)) in enumerate(zip(axes, sections, strict=True)):
         artist = tissue.draw(ax, sample, Map(name, shown.values, shown.colours), scale_bar=number == 0)
         ax.title.set_fontsize("small")
     shown.colours.explain(artist, axes)

@@ -8,16 +8,18 @@ from anndata import AnnData
 
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data.keeping.steps import GRADIENT
-from vrmle._data.reading.fields import Genes, find_genes, gene_names
+from vrmle._data.reading.fields import Genes
 from vrmle._data.reading.units import read_unit
 from vrmle.get._regions import in_order
-from vrmle.pl._axes import BLUE, Save, chart, finish, literal, make_axes
+from vrmle.pl._axes import BLUE, ORANGE, Save, chart, finish, literal, make_axes
+from vrmle.pl._leaks import of_type, panels, rows_of_genes, title_of
 
 
 def gradient(
     data: AnnData,
     genes: Genes | None = None,
     *,
+    cell_type: Any = None,
     n_genes: int = 30,
     key: str = "vrmle",
     ncols: int = 4,
@@ -34,6 +36,8 @@ def gradient(
         As in :func:`vrmle.get.gradient`.
     genes
         The genes to draw, by name or mask.
+    cell_type
+        After ``within=``: one type; all by default. A gene is then drawn beside the leak that is expected of it.
     n_genes
         Without ``genes``: how many to show, half of them falling and half rising if there are that many. They are in
         the order of their peaks, so a gene that is highest at a border stands out.
@@ -54,41 +58,53 @@ def gradient(
     'distance_to_tumour (µm)'
     """
     entry = GRADIENT.read(data, key)
-    table, along = in_order(data, entry), entry["settings"]["along"]
+    table, along = of_type(in_order(data, entry), cell_type), entry["settings"]["along"]
     label = literal(f"{along} ({unit})" if (unit := read_unit(data)) and along.startswith("distance") else along)
     if genes is None:
         return finish(_heat_map(entry, table, n_genes, label, cmap, ax), "gradient", show, save)
 
-    names = gene_names(data, genes)
-    find_genes(data, names)
-    if missing := [gene for gene in names if gene not in set(table["gene"])]:
-        raise KeyError(f"{missing[0]!r} was not tested. Run vrmle.tl.gradient again.")
-    rows = pd.concat([table[table["gene"] == gene] for gene in names])
-    columns = max(1, min(ncols, len(rows)))
-    axes = make_axes(ax, -(-len(rows) // columns), columns, (3.4 * columns, 2.9 * -(-len(rows) // columns)), len(rows))
+    rows = rows_of_genes(data, table, genes)
+    axes = panels(len(rows), ncols, ax)
     for panel, (number, row) in zip(axes, rows.iterrows(), strict=True):
         places, share, reach = (np.asarray(entry[name])[number] for name in ("places", "profile", "reach"))
         panel.fill_between(places, np.maximum(share - reach, 0), share + reach, color=BLUE, alpha=0.2, linewidth=0)
         panel.plot(places, share, color=BLUE, marker="o", markersize=3, label="Observed")
+        if "leak" in entry:
+            panel.plot(places, np.asarray(entry["leak"])[number], color=ORANGE, linestyle="--", label="Expected leak")
+            panel.legend(frameon=False, fontsize="small")
         panel.set_ylim(0, None)
-        chart(panel, label, "Counts per 10,000", f"{row['gene']} (FDR {row['pval_adj']:.2g})")
+        chart(
+            panel,
+            label,
+            "Counts per 10,000",
+            title_of(row) if "leak" in entry else f"{row['gene']} (FDR {row['pval_adj']:.2g})",
+        )
     return finish(axes[0] if len(axes) == 1 else axes, "gradient", show, save)
 
 
 def _heat_map(entry: dict[str, Any], table: pd.DataFrame, n_genes: int, label: str, cmap: Any, ax: Any) -> Any:
     table = table.dropna(subset="pval")
-    found = table[table["pval_adj"] < FDR_LEVEL]
+    found = table[table["verdict"] == "changed" if "verdict" in table else table["pval_adj"] < FDR_LEVEL]
     pool = found if len(found) else table
-    chosen = pool.groupby(pool["change"] > 0).cumcount().sort_values(kind="stable").index[:n_genes]
-    profiles, places = np.asarray(entry["profile"])[chosen], np.asarray(entry["places"])[chosen[0]]
-    profiles, places = profiles[:, np.isfinite(places)], places[np.isfinite(places)]
+    chosen = (
+        pool.groupby([pool["change"] > 0, *([pool["cell_type"].astype(str)] if "cell_type" in pool else [])])
+        .cumcount()
+        .sort_values(kind="stable")
+        .index[:n_genes]
+    )
+    # Each type has bands of its own, so all rows are read at those of the one that has most.
+    all_places, known = np.asarray(entry["places"])[chosen], np.isfinite(np.asarray(entry["places"])[chosen])
+    places = all_places[(fullest := known.sum(axis=1).argmax())][known[fullest]]
+    rows = zip(all_places, np.asarray(entry["profile"])[chosen], known, strict=True)
+    profiles = np.array([np.interp(places, own[mask], profile[mask]) for own, profile, mask in rows])
     relative = profiles / np.maximum(np.nanmax(profiles, axis=1, keepdims=True), 1e-30)
     order = np.argsort(
         np.nan_to_num(relative**4) @ np.arange(len(places)) / np.nansum(relative**4, axis=1), kind="stable"
     )
+    names = table["gene"] + (" in " + table["cell_type"].astype(str) if "cell_type" in table else "")
     panel = make_axes(ax, 1, 1, (7, 1.6 + 0.19 * len(chosen)))[0]
     image = panel.imshow(relative[order], cmap=cmap or "magma", vmin=0, vmax=1, aspect="auto")
-    panel.set_yticks(range(len(chosen)), list(map(literal, table.loc[chosen[order], "gene"])), fontsize="small")
+    panel.set_yticks(range(len(chosen)), list(map(literal, names[chosen[order]])), fontsize="small")
     panel.set_xticks(range(len(places)), [f"{place:.3g}" for place in places], rotation=90, fontsize="small")
     chart(
         panel,

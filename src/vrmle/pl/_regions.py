@@ -17,6 +17,7 @@ from vrmle._run.problem import read_counts
 from vrmle._run.smoothing import smooth_genes
 from vrmle.get._regions import in_order
 from vrmle.pl._axes import BLUE, GREY, Save, chart, finish, literal, make_axes
+from vrmle.pl._leaks import draw_sides, of_type, panels, rows_of_genes
 from vrmle.pl._maps import Tissue
 from vrmle.pl._smooth import gene_map
 
@@ -29,6 +30,7 @@ def regions(
     genes: Genes | None = None,
     *,
     group: Any = None,
+    cell_type: Any = None,
     n_genes: int = 5,
     key: str = "vrmle",
     ncols: int = 4,
@@ -49,6 +51,8 @@ def regions(
         As in :func:`vrmle.get.regions`.
     genes
         The genes to draw, by name or mask.
+    cell_type
+        After ``within=``: one type; all by default. A gene is then drawn beside the leak that is expected of it.
     n_genes
         Without ``genes``: how many to show for each region. A dot marks those that are significant.
     ncols, cmap, vmax, unit, alpha, min_counts, ax, show, save
@@ -66,12 +70,19 @@ def regions(
     2
     """
     entry = REGIONS.read(data, key)
-    table = in_order(data, entry)
+    table = of_type(in_order(data, entry), cell_type)
     if group is not None:
         known = list(table["group"].cat.categories)
         table = table[table["group"] == known[find_label(group, known, "group")]]
     if genes is None:
         return finish(_leading_genes(table, n_genes, cmap, vmax, ax), "regions", show, save)
+
+    if "cell_type" in table:
+        rows = rows_of_genes(data, table, genes)
+        for panel, (_, row) in zip(axes := panels(len(rows), ncols, ax), rows.iterrows(), strict=True):
+            shares, leaks = (row[[f"{name}_outside", f"{name}_inside"]].to_numpy(float) for name in ("share", "leak"))
+            draw_sides(panel, row, [entry["settings"]["reference"], row["group"]], np.arange(2), shares, leaks)
+        return finish(axes[0] if len(axes) == 1 else axes, "regions", show, save)
 
     names, places = gene_names(data, genes), places_of(data, entry)
     problem = read_counts(data, Update(), places, advise=False)
@@ -79,19 +90,19 @@ def regions(
     tissue, n_samples = Tissue(data, problem.layout, unit, alpha, min_counts), len(problem.layout.members)
     maps = [gene_map(tissue, gene, mean, cmap, vmax) for gene, mean in zip(names, means, strict=True)]
     if "by_subject" not in entry:
-        axes = panels = np.ravel(tissue.draw_all(maps, ncols, ax))
+        axes = of_maps = np.ravel(tissue.draw_all(maps, ncols, ax))
     else:
         axes = _with_room_for_subjects(tissue, len(names), ncols, ax)
-        panels = np.ravel(tissue.draw_all(maps, ncols, axes[:, 1:]))
+        of_maps = np.ravel(tissue.draw_all(maps, ncols, axes[:, 1:]))
         for gene, panel in zip(names, axes[:, 0], strict=True):
             _draw_subjects(panel, gene, table[table["gene"] == gene], entry["by_subject"])
     areas = outlines(data, problem.layout, entry["settings"]["groupby"])
-    draw_outlines(panels.reshape(-1, n_samples), areas, list(table["group"].unique()))
+    draw_outlines(of_maps.reshape(-1, n_samples), areas, list(table["group"].unique()))
     return finish(axes[0] if axes.size == 1 else axes.ravel(), "regions", show, save)
 
 
-def draw_outlines(panels: np.ndarray, areas: dict[tuple[str, int], Any], names: list[str]) -> None:
-    """``panels`` is (maps, samples)."""
+def draw_outlines(axes: np.ndarray, areas: dict[tuple[str, int], Any], names: list[str]) -> None:
+    """``axes`` is (maps, samples)."""
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
     from matplotlib.patheffects import withStroke
@@ -100,10 +111,10 @@ def draw_outlines(panels: np.ndarray, areas: dict[tuple[str, int], Any], names: 
     colours = dict(zip(names, itertools.cycle(_OUTLINES)))
     for (name, sample), area in areas.items():
         rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(shapely.get_parts(area))]
-        for panel in panels[:, sample] if name in colours else ():
+        for panel in axes[:, sample] if name in colours else ():
             panel.add_collection(LineCollection(rings, color=colours[name], **style), autolim=False)
     handles = [Line2D([], [], color=colour, label=literal(name), **style) for name, colour in colours.items()]
-    panels[-1, 0].legend(
+    axes[-1, 0].legend(
         handles=handles, loc="upper left", bbox_to_anchor=(0, 0), ncols=3, frameon=False, fontsize="small"
     )
 

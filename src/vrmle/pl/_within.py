@@ -11,11 +11,12 @@ from vrmle._data.keeping.steps import WITHIN, places_of
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import Genes, find_genes, find_label, gene_names
 from vrmle._data.reading.places import Places
+from vrmle._run.cell_types import bins_of_type, read_typed
 from vrmle._run.problem import read_counts
 from vrmle._run.smoothing import smooth_genes
-from vrmle._run.within import bins_of_type, read_typed
 from vrmle.get._within import screened_group
 from vrmle.pl._axes import Save, finish
+from vrmle.pl._leaks import title_of
 from vrmle.pl._maps import Tissue
 from vrmle.pl._smooth import gene_map
 
@@ -71,8 +72,7 @@ def within(
     table = entry["results"][entry["results"]["group"] == name].set_index("gene")
     maps = []
     for gene, mean in zip(names, means, strict=True):
-        values, (verdict, source) = np.full(cells.n_obs, np.nan), table.reindex([gene])[["verdict", "source"]].iloc[0]
+        values, row = np.full(cells.n_obs, np.nan), table.reindex([gene]).assign(gene=gene, cell_type=name).iloc[0]
         values[rows] = mean[bin_of_cell]
-        said = f"spill-over from {source}" if verdict == "spillover" else str(verdict).replace("_", " ")
-        maps.append(gene_map(tissue, f"{gene} in {name}\n{said}", values, cmap or "viridis", vmax))
+        maps.append(gene_map(tissue, title_of(row), values, cmap or "viridis", vmax))
     return finish(tissue.draw_all(maps, ncols, ax), "within", show, save)

@@ -29,11 +29,12 @@ from vrmle._data.reading.layout import read_layout
 from vrmle._data.reading.matrix import load_csr
 from vrmle._data.reading.places import Places
 from vrmle._data.reading.samples import advise_on_sections
+from vrmle._run.cell_types import read_typed
 from vrmle._run.contrasts import read_subjects, unrelated_null
 from vrmle._run.lookup import problem_beside_screen
 from vrmle._run.problem import read_problem
 from vrmle._run.threads import progress, threads
-from vrmle._run.within import read_typed, spillover_null
+from vrmle._run.within import spillover_null
 from vrmle.pp import bin_cells
 
 #: A gene with fewer counts than this is too often left untested to be worth simulating.

@@ -1,21 +1,25 @@
 """Patterns between conditions."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._core.log import logger, warn
+from vrmle._core.log import logger
 from vrmle._core.options import option
 from vrmle._data.keeping.steps import CONDITIONS
 from vrmle._data.keeping.update import Update
-from vrmle._data.reading.features import is_gene
-from vrmle._data.reading.fields import find_genes
+from vrmle._data.reading.fields import as_names
 from vrmle._data.reading.places import Places
 from vrmle._data.reading.study import read_study
-from vrmle._run.conditions import compare_genes, doubts, lack_of_power
-from vrmle._run.lookup import problem_beside_screen
+from vrmle._run.answers import within_types
+from vrmle._run.conditions import answer_conditions, doubts, lack_of_power
+from vrmle._run.lookup import Asked
+from vrmle._run.problem import Problem
+from vrmle._run.threads import threads
 
 
 def compare_conditions(
@@ -24,6 +28,8 @@ def compare_conditions(
     *,
     subject: str | None = None,
     reference: Any = None,
+    covariates: str | Sequence[str] | None = None,
+    within: str | None = None,
     layer: str | None = None,
     library_key: str | None = None,
     spatial_key: str | None = None,
@@ -31,9 +37,9 @@ def compare_conditions(
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Find the genes that are more, or less, patterned in one group of subjects than in another.
+    """Find the genes whose share, or whose strength of pattern, differs between groups of subjects.
 
-    Each gene's strength of pattern is measured in each section and combined by subject. The subjects are compared by a
+    Both are measured in each section and combined by subject. The subjects are compared by a
     linear model whose variances are moderated across genes. See :doc:`/conditions`.
 
     Parameters
@@ -47,13 +53,17 @@ def compare_conditions(
         for a subject of its own.
     reference
         The condition that the others are compared with; the first by default.
+    covariates
+        Columns of obs that describe the subjects or the sections, such as a batch, sex or time point, to allow for.
+    within
+        As in :func:`compare_regions`. The verdict is on the change in share.
     layer, library_key, spatial_key, key_added, n_jobs, copy
         As in :func:`screen`. By default, those used before.
 
     Returns
     -------
     Writes to ``uns["{key_added}_conditions"]``: ``results``, which :func:`vrmle.get.conditions` returns in order, and
-    the ``strengths`` of the ``subjects``.
+    the ``strengths`` and ``shares`` of the ``subjects``.
 
     Examples
     --------
@@ -62,46 +72,41 @@ def compare_conditions(
     >>> bool(bins.var.loc[vr.get.conditions(bins).index[0], "is_changed"])
     True
     """
-    update = Update()
-    problem = problem_beside_screen(bins, update, Places(layer, library_key, spatial_key), key_added)
-    genes = find_genes(bins, None)[is_gene(bins)]
-    labelled = read_study(bins, problem.layout, condition, subject, reference)
-
-    table, values = compare_genes(problem, genes, labelled, n_jobs)
-
-    notes = doubts(problem, labelled)
+    update, names = Update(), as_names(covariates)
+    asked = Asked.of(bins, update, Places(layer, library_key, spatial_key), key_added, within)
+    labelled = read_study(bins, asked.layout, condition, subject, reference, names)
+    if isinstance(asked.units, Problem):
+        with threads(n_jobs) as mapper:
+            found = replace(answer_conditions(asked.units, labelled, mapper), notes=doubts(asked.units, labelled))
+    else:
+        found = within_types(
+            asked.units,
+            bins,
+            lambda own, mapper: answer_conditions(own.problem, labelled, mapper, own),
+            n_jobs,
+            CONDITIONS.key(key_added),
+        )
     if subject is None:
-        notes.append(
+        found.notes.append(
             f"Each of the {len(labelled.subjects)} samples is taken for a subject of its own. If some come from one "
             f"animal or patient, the p-values are far too small: pass {option('subject')}."
         )
-    for note in notes:
-        warn(note)
-    if power := lack_of_power(table, labelled):
+    contents = found.tell()
+    if within is None and (power := lack_of_power(contents["results"], labelled)):
         logger.warning(power)
+        contents["notes"].append(power)
 
     study = labelled.study
-    subjects = {
-        "subject": np.array(labelled.subjects, object)[study.subject],
-        "condition": np.array(labelled.conditions, object)[study.condition],
-    }
-    CONDITIONS.store(
-        update,
-        key_added,
-        problem.sources,
-        problem.reads(condition, subject, screen=key_added),
-        problem.settings(
-            condition=condition,
-            subject=subject,
-            reference=None if reference is None else labelled.conditions[0],
-            conditions=labelled.conditions,
-        ),
-        results=table,
-        subjects=pd.DataFrame(subjects),
-        strengths=pd.DataFrame(2**values, pd.Index(bins.var_names[genes], dtype=object).rename(None)).rename(
-            columns=str
-        ),
-        sections=pd.DataFrame({"unit": study.unit_of_section}, pd.Index(problem.layout.sample_names, dtype=object)),
-        notes=[*notes, power] if power else notes,
+    contents["subjects"] = pd.DataFrame(
+        {
+            "subject": np.array(labelled.subjects, object)[study.subject],
+            "condition": np.array(labelled.conditions, object)[study.condition],
+        }
     )
+    contents["sections"] = pd.DataFrame(
+        {"unit": study.unit_of_section}, pd.Index(asked.layout.sample_names, dtype=object)
+    )
+    settings = {"condition": condition, "subject": subject, "conditions": labelled.conditions, "covariates": names}
+    settings["reference"] = None if reference is None else labelled.conditions[0]
+    asked.store(CONDITIONS, update, settings, contents, [condition, subject], names)
     return update.apply(bins, copy)

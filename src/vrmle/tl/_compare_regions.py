@@ -1,20 +1,22 @@
 """What differs in a region."""
 
+from functools import partial
 from typing import Any
 
-import pandas as pd
 from anndata import AnnData
 
 from vrmle._data import keys
+from vrmle._data.keeping.entries import categorised
 from vrmle._data.keeping.steps import REGIONS
 from vrmle._data.keeping.update import Update
-from vrmle._data.reading.features import genes_alone
 from vrmle._data.reading.fields import find_label, find_labels
 from vrmle._data.reading.places import Places
 from vrmle._data.reading.questions import REST, read_regions
-from vrmle._run.contrasts import Contrasts, read_subjects, with_fdr
-from vrmle._run.lookup import problem_beside_screen
-from vrmle._run.threads import count_threads, threads
+from vrmle._run.answers import answer_regions, regions_in_type, within_types
+from vrmle._run.contrasts import read_subjects
+from vrmle._run.lookup import Asked
+from vrmle._run.problem import Problem
+from vrmle._run.threads import threads
 
 
 def compare_regions(
@@ -24,6 +26,7 @@ def compare_regions(
     *,
     reference: Any = "rest",
     subject: str | None = None,
+    within: str | None = None,
     layer: str | None = None,
     library_key: str | None = None,
     spatial_key: str | None = None,
@@ -50,6 +53,9 @@ def compare_regions(
     subject
         The obs column of animals or patients. Each one's fold is then a single observation, and covariates play no
         part. Without it, several sections are tested together as tissue.
+    within
+        The obs column of cell types. ``data`` must then be single cells, of all types. Each type is tested on its own,
+        and each row gets a verdict on whether a leak from its neighbours could be the cause. See :doc:`/within`.
     layer, library_key, spatial_key, key_added, n_jobs, copy
         As in :func:`screen`. By default, those used before.
 
@@ -66,7 +72,7 @@ def compare_regions(
     True
     """
     update = Update()
-    problem = problem_beside_screen(data, update, Places(layer, library_key, spatial_key), key_added)
+    asked = Asked.of(data, update, Places(layer, library_key, spatial_key), key_added, within)
     regions = read_regions(data, groupby)
     against = (
         None if reference == REST and REST not in regions.names else find_label(reference, regions.names, "reference")
@@ -77,35 +83,25 @@ def compare_regions(
             f"{reference!r} is the reference, and no other region is left to compare with it. Name another."
         )
 
-    contrasts = Contrasts(
-        problem, [regions.question(number, against) for number in numbers], read_subjects(data, problem.layout, subject)
-    )
-    genes, matrix = genes_alone(data, problem.matrix)
-    with threads(n_jobs) as mapper:
-        answers = contrasts.answer(matrix, mapper, count_threads(n_jobs))
-    names = [question.name for question in contrasts.questions]
-    table = pd.concat(
-        [with_fdr(each.table, genes).assign(group=name) for name, each in zip(names, answers, strict=True)],
-        ignore_index=True,
-    )
-    table["group"] = pd.Categorical(table["group"], pd.Index(names, dtype=object))
-    by_subject = None if subject is None else pd.concat([each.by_subject for each in answers], ignore_index=True)
+    subjects = read_subjects(data, asked.layout, subject)
+    if isinstance(asked.units, Problem):
+        with threads(n_jobs) as mapper:
+            found = answer_regions(
+                asked.units, [regions.question(number, against) for number in numbers], subjects, mapper
+            )
+    else:
+        work = partial(regions_in_type, regions=regions, numbers=numbers, against=against, subjects=subjects)
+        found = within_types(asked.units, data, work, n_jobs, REGIONS.key(key_added))
 
+    names, contents = [regions.names[number] for number in numbers], found.tell()
+    contents["results"] = categorised(
+        contents["results"], group=[name for name in names if name in set(contents["results"]["group"])]
+    )
     settings = {
         "groupby": groupby,
         "groups": None if groups is None else names,
         "reference": str(reference),
         "subject": subject,
     }
-    reads = problem.reads(groupby, subject, covariates=[keys.composition_key(groupby)], screen=key_added)
-    REGIONS.store(
-        update,
-        key_added,
-        problem.sources,
-        reads,
-        problem.settings(**settings),
-        results=table,
-        by_subject=by_subject,
-        notes=contrasts.tell(),
-    )
+    asked.store(REGIONS, update, settings, contents, [groupby, subject], [keys.composition_key(groupby)])
     return update.apply(data, copy)

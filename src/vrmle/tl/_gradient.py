@@ -1,16 +1,18 @@
 """What changes with distance."""
 
+from functools import partial
+
 from anndata import AnnData
 
 from vrmle._data.keeping.steps import GRADIENT
 from vrmle._data.keeping.update import Update
-from vrmle._data.reading.features import genes_alone
 from vrmle._data.reading.places import Places
 from vrmle._data.reading.questions import along_axis, read_axis
-from vrmle._run.contrasts import Contrasts, read_subjects, with_fdr
-from vrmle._run.lookup import problem_beside_screen
-from vrmle._run.profiles import profiles_along
-from vrmle._run.threads import count_threads, threads
+from vrmle._run.answers import answer_gradient, gradient_in_type, within_types
+from vrmle._run.contrasts import read_subjects
+from vrmle._run.lookup import Asked
+from vrmle._run.problem import Problem
+from vrmle._run.threads import threads
 
 
 def gradient(
@@ -19,6 +21,7 @@ def gradient(
     *,
     max_distance: float | None = None,
     subject: str | None = None,
+    within: str | None = None,
     layer: str | None = None,
     library_key: str | None = None,
     spatial_key: str | None = None,
@@ -33,7 +36,7 @@ def gradient(
 
     Parameters
     ----------
-    data, subject
+    data, subject, within
         As in :func:`compare_regions`.
     along
         A numeric column of obs, as from :func:`vrmle.pp.distance`. Units without a value are left out.
@@ -58,30 +61,14 @@ def gradient(
     True
     """
     update = Update()
-    problem = problem_beside_screen(data, update, Places(layer, library_key, spatial_key), key_added)
-    question = along_axis(along, read_axis(data, along, max_distance), problem.library)
-    subjects = read_subjects(data, problem.layout, subject)
-    contrasts = Contrasts(problem, [question], subjects)
-    genes, matrix = genes_alone(data, problem.matrix)
-    with threads(n_jobs) as mapper:
-        (answer,) = contrasts.answer(matrix, mapper, count_threads(n_jobs))
-    profiles = profiles_along(problem, question, matrix, subjects)
-    table = with_fdr(answer.table, genes).assign(
-        half_distance=profiles.half_distance(answer.table["change"].to_numpy())
-    )
-
-    settings = problem.settings(along=along, max_distance=max_distance, subject=subject)
-    reads = problem.reads(subject, covariates=[along], screen=key_added)
-    contents = profiles.stored()
-    GRADIENT.store(
-        update,
-        key_added,
-        problem.sources,
-        reads,
-        settings,
-        results=table,
-        by_subject=answer.by_subject,
-        notes=contrasts.tell(),
-        **contents,
-    )
+    asked = Asked.of(data, update, Places(layer, library_key, spatial_key), key_added, within)
+    values, subjects = read_axis(data, along, max_distance), read_subjects(data, asked.layout, subject)
+    if isinstance(asked.units, Problem):
+        with threads(n_jobs) as mapper:
+            found = answer_gradient(asked.units, along_axis(along, values, asked.units.library), subjects, mapper)
+    else:
+        work = partial(gradient_in_type, name=along, values=values, subjects=subjects)
+        found = within_types(asked.units, data, work, n_jobs, GRADIENT.key(key_added))
+    settings = {"along": along, "max_distance": max_distance, "subject": subject}
+    asked.store(GRADIENT, update, settings, found.tell(), [subject], [along])
     return update.apply(data, copy)

@@ -5,7 +5,6 @@ from typing import Any
 from anndata import AnnData
 
 from vrmle._core.geometry.grid import check_request
-from vrmle._core.log import logger
 from vrmle._data import keys
 from vrmle._data.keeping.provenance import Reads
 from vrmle._data.keeping.steps import WITHIN
@@ -13,7 +12,8 @@ from vrmle._data.keeping.update import Update
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import find_labels
 from vrmle._data.reading.places import Places
-from vrmle._run.within import MIN_CELLS, read_typed, screen_types
+from vrmle._run.cell_types import MIN_CELLS, read_typed, tell_skipped
+from vrmle._run.within import screen_types
 
 
 def screen_within(
@@ -67,8 +67,7 @@ def screen_within(
     typed, sources = read_typed(cells, groupby, Places(layer, library_key, spatial_key))
     numbers = find_labels(groups, typed.names, "groups")
     table, about = screen_types(typed, numbers, cells.var_names, bin_size, min_cells, n_jobs)
-    if skipped := list(about.index[about["skipped"] != ""]):
-        logger.info(f"Skipped {skipped}. For {skipped[0]!r}: {about.loc[skipped[0], 'skipped']}")
+    tell_skipped(about, f"uns[{WITHIN.key(key_added)!r}]['groups']")
 
     update = Update()
     settings = sources.places.keywords | {"groupby": groupby, "bin_size": bin_size, "min_cells": min_cells}

@@ -25,9 +25,7 @@ def test_equals_its_twin(seed, monkeypatch):
     fields = np.linalg.matrix_power(graph.adjacency.toarray() / graph.degree[:, None], 3) @ rng.normal(size=(n, 35))
     counts = rng.poisson(library[:, None] * 0.02 * np.exp(fields * np.linspace(0, 3, 35) + 0.4 * terms[:, :1]))
     test, designs = FieldTest(graph, np.arange(n), library, xy, np.zeros(n, int)), [[0], [2, 1, 0]]
-    found = test.run(
-        sparse.csr_matrix(counts), terms, [Effect(each, lambda k: k[:, None]) for each in designs], serial, 1
-    )
+    found = test.run(sparse.csr_matrix(counts), terms, [Effect(each, lambda k: k[:, None]) for each in designs], serial)
     tiler = Tiler(xy, np.zeros(n, int))
     for columns, slopes in zip(designs, found, strict=True):
         for gene in (0, 9, 20, 34):

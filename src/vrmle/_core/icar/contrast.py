@@ -92,14 +92,12 @@ class FieldTest:
             np.sqrt(self._edges.data @ steps**2 / 2 * self._interval.long / (self._weights @ centred[:, 0] ** 2))
         )
 
-    def run(
-        self, matrix: sparse.csr_matrix, terms: np.ndarray, effects: list[Effect], mapper: Mapper, n_threads: int
-    ) -> list[Slopes]:
+    def run(self, matrix: sparse.csr_matrix, terms: np.ndarray, effects: list[Effect], mapper: Mapper) -> list[Slopes]:
         """``terms`` is (units, terms).
 
         Each effect's columns are independent of each other and of the pieces' levels.
         """
-        quadratic = self._quadratic_forms(matrix, mapper, n_threads)
+        quadratic = self._quadratic_forms(matrix, mapper)
         by_group = [
             part
             for wave in self._factors.waves(mapper)
@@ -122,7 +120,7 @@ class FieldTest:
             mapper(finish, itertools.product(wave.items(), range(len(effects))))
         return [Slopes(**each) for each in found]
 
-    def _quadratic_forms(self, matrix: sparse.csr_matrix, mapper: Mapper, n_threads: int) -> np.ndarray:
+    def _quadratic_forms(self, matrix: sparse.csr_matrix, mapper: Mapper) -> np.ndarray:
         """``y'Ky`` as (rungs, genes). This is all the work that is done gene by gene."""
         to_weighted, found = (self._weights * self._per_count)[:, None], np.empty((N_RUNGS, matrix.shape[1]))
 
@@ -142,7 +140,7 @@ class FieldTest:
         depth = np.divide(1, per_square, out=np.zeros(len(per_square)), where=per_square > 0)
         squares = squares_over_depth(matrix, depth, np.ones(matrix.shape[1]))[1]
         panels, forwards = self._graph.panels, dict[int, Forward]()
-        for batch in split(np.arange(matrix.shape[1]), self._factors.batch_size(len(self._rows), n_threads)):
+        for batch in split(np.arange(matrix.shape[1]), self._factors.batch_size(len(self._rows), n_threads=8)):
             blocks = mapper(weighted, split(batch, LANES))
             for wave in self._factors.waves(mapper):
                 if not (self._factors.are_kept and forwards):

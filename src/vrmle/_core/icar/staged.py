@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from vrmle._core.icar.estimates import Estimates, best_positions, estimates_at, profile_of, value_at
+from vrmle._core.icar.estimates import Estimates, best_positions, estimates_at, profile_of, spatial_fraction, value_at
 from vrmle._core.icar.interval import Interval
 from vrmle._core.icar.maximise import DROP
 from vrmle._core.icar.model import Model
@@ -28,6 +28,8 @@ _SMALL, _LARGE, _LARGE_DF = (12, 24), (8, 48), 25_000
 #: How far the variances may move without one of the nodes, over the residual variance. With that node the error is some
 #: times less.
 _MOST_DOUBT = 1e-5
+#: The same for a far end of the interval, in the spatial fraction.
+_MOST_DOUBT_OF_ENDS = 0.004
 #: The fine nodes are closer towards the ends, but less so than Chebyshev's, whose last group would amplify rounding.
 _BEND = 1.1
 #: The degree that is fitted to all nodes.
@@ -93,9 +95,11 @@ class StagedSolver(NodeValues):
                 is_far = (
                     (ends < 2 * low - high) | (ends > 2 * high - low) if width == 1 else (ends < low) | (ends > high)
                 )
-                needs_all[genes] |= (
-                    is_far & (np.abs(ends - rough_ends[genes]) > 0.02 * np.ptp(ends, axis=1)[:, None])
-                ).any(axis=1)
+                fine, rough = (
+                    spatial_fraction(*self.interval.variances(x), self.typical_variance)
+                    for x in (ends, rough_ends[genes])
+                )
+                needs_all[genes] |= (is_far & (np.abs(fine - rough) > _MOST_DOUBT_OF_ENDS)).any(axis=1)
                 if width == 1:
                     is_open[genes] |= self._doubt(own, nodes, best, at_best[1, genes]) > _MOST_DOUBT
             is_open &= ~needs_all

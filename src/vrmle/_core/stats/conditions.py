@@ -11,6 +11,8 @@ from vrmle._core.stats.moderated import LinearFits, Moderated, fit_linear, moder
 LEAST_COUNTS = 10
 #: Below about this squared coefficient of variation, strengths are compared by their difference and not by their ratio.
 _FLOOR = 0.01
+#: With fewer counts to expect, a unit's share is mostly the half count that is added to it, and follows its depth.
+_LEAST_EXPECTED = 1
 #: Variances are pooled over at least this many genes.
 _GENES_A_STEP = 25
 
@@ -33,11 +35,15 @@ class Study:
     unit_of_section: np.ndarray
     subject: np.ndarray
     condition: np.ndarray
+    #: (units, columns). A subject whose sections differ in these is several units.
+    covariates: np.ndarray
 
     @classmethod
     def of_contrasts(cls, n_subjects: int) -> "Study":
         """Each subject gives one difference, and the effect is their mean."""
-        return cls(np.arange(n_subjects), np.arange(n_subjects), np.ones(n_subjects, dtype=np.intp))
+        return cls(
+            np.arange(n_subjects), np.arange(n_subjects), np.ones(n_subjects, dtype=np.intp), np.empty((n_subjects, 0))
+        )
 
     @property
     def n_effects(self) -> int:
@@ -46,15 +52,18 @@ class Study:
     @property
     def is_paired(self) -> bool:
         """Whether every subject is seen in more than one condition."""
-        return bool(np.bincount(self.subject).min() > 1)
+        pairs = np.unique(np.column_stack([self.subject, self.condition]), axis=0)
+        return bool(np.bincount(pairs[:, 0])[self.subject].min() > 1)
 
     @property
     def design(self) -> np.ndarray:
-        """A level for each subject if all are paired, or else one level; then each condition's effect."""
+        """A level for each subject if all are paired, or else one level; the covariates; then the effects."""
         if self.condition.all():  # differences, which have no reference
             return np.ones((len(self.subject), 1))
         levels = self.subject if self.is_paired else 0 * self.subject
-        return np.hstack([np.eye(levels.max() + 1)[levels], np.eye(self.n_effects + 1)[self.condition, 1:]])
+        return np.hstack(
+            [np.eye(levels.max() + 1)[levels], self.covariates, np.eye(self.n_effects + 1)[self.condition, 1:]]
+        )
 
     @property
     def same_subject(self) -> np.ndarray:
@@ -68,7 +77,7 @@ class Study:
 
 @dataclass(frozen=True)
 class Comparison:
-    #: Each unit's log₂ strength, (genes, units).
+    #: Each unit's log₂ strength or share, (genes, units).
     values: np.ndarray
     test: Moderated
 
@@ -84,6 +93,16 @@ def compare(sections: Sections, study: Study) -> Comparison:
     with np.errstate(invalid="ignore", divide="ignore"):
         means, variances = study.pool(weights * values) / precision, 1 / precision
     return Comparison(means, moderate(fit_subjects(means, variances, study, typical)))
+
+
+def compare_shares(counts: np.ndarray, depth: np.ndarray, study: Study) -> Comparison:
+    """The same model on each unit's log₂ share, from ``counts`` (genes, units) and the units' library sizes."""
+    shares = (np.maximum(counts, 0) + 0.5) / (depth + 1)
+    # A unit's counting noise is taken at the gene's overall share. Its own would favour those that are high by chance.
+    expected = np.outer(np.maximum(counts.sum(axis=1), 0) / depth.sum(), depth)
+    values = np.where(expected >= _LEAST_EXPECTED, np.log2(shares), np.nan)
+    noise = 1 / (expected + 0.5) / np.log(2) ** 2
+    return Comparison(np.log2(shares), moderate(fit_subjects(values, noise, study, np.log1p(expected.mean(axis=1)))))
 
 
 def _log_strengths(sections: Sections) -> tuple[np.ndarray, np.ndarray]:

@@ -81,6 +81,7 @@ class Guard:
         )
         #: The companions' pooled counts by their home, (bins, types).
         self._load = (own @ by_home).toarray()
+        self._companion_ratio = shares[number] @ by_home / np.maximum(np.diag(shares @ by_home), 1e-300)
         # A load counts as a leak only if it rises near the cells that it would come from. Otherwise it may be a
         # program.
         load, leaked = self._centred(self._load), self._centred((leak.counts @ by_home).toarray())
@@ -100,6 +101,28 @@ class Guard:
         limits[0] = np.maximum(limits[0], 1)  # the seen leak was measured at that scale
         return Suspects(np.array([self._seen(own, leaked), unseen]), brought / total, limits)
 
+    def largest_likely(self, genes: np.ndarray, own: np.ndarray, leaked: np.ndarray) -> np.ndarray:
+        """Twice what each leak would be if the gene leaked as others do, where that is possible: (2, bins, genes).
+
+        A leak that raises the companions by some factor raises a gene that is less foreign than they are by less. A
+        companion itself has more to prove: whatever it shares with the others may have leaked, seen neighbours or not.
+        """
+        suspects, ratio = self.suspects(genes, own, leaked), self.homes.ratio[genes]
+        in_proportion = self._companion_ratio[self.homes.kind[genes]] / np.maximum(ratio, 1e-9)
+        seen, unseen = (
+            suspects.effects * np.minimum(suspects.limits, 2 * np.array([np.ones(len(genes)), in_proportion]))[:, None]
+        )
+        shared = without_levels(self._following(genes, own), self._library, np.zeros(len(own), dtype=np.intp))
+        has_source = (self.leak.supply[:, genes] * (self.homes.richer[:, genes] > 0)).sum(
+            axis=0
+        ) >= _LEAST_SUPPLY * own.sum(axis=0)
+        return np.array([seen, np.where((ratio < _COMPANION_RATIO) & has_source, 2 * shared, unseen)])
+
+    def _following(self, genes: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """The counts that each gene would have if it rose and fell with its companions."""
+        companions = self._load[:, self.homes.kind[genes]] - own * (self.homes.ratio[genes] < _COMPANION_RATIO)
+        return companions * (own.sum(axis=0) / np.maximum(companions.sum(axis=0), 1e-9))
+
     def _seen(self, own: np.ndarray, leaked: np.ndarray) -> np.ndarray:
         """A leak adds the neighbours' counts of a gene, and takes the place of some of the cell's own."""
         own_counts = np.maximum(own.sum(axis=0) - leaked.sum(axis=0), 0)
@@ -108,11 +131,9 @@ class Guard:
 
     def _unseen(self, genes: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What a gene would gain in each bin if it followed its companions above their baseline, and in all."""
-        home, ratio = self.homes.kind[genes], self.homes.ratio[genes]
-        companions = self._load[:, home] - own * (ratio < _COMPANION_RATIO)
-        companions *= (ratio < 1) & self._is_leak[home]
-        following = companions * (own.sum(axis=0) / np.maximum(companions.sum(axis=0), 1e-9))
-
+        following = self._following(genes, own) * (
+            (self.homes.ratio[genes] < 1) & self._is_leak[self.homes.kind[genes]]
+        )
         depth_around = self._library + self._graph @ self._library
         share_around = (following + self._graph @ following)[depth_around > 0] / depth_around[depth_around > 0, None]
         baseline = np.outer(self._library, np.quantile(share_around, _CLEAN_QUANTILE, axis=0))

@@ -80,3 +80,13 @@ def read_setup(adata: AnnData) -> dict[str, Any]:
 def binned_coordinates(bins: AnnData) -> str:
     """The entry of the cells' obsm that these bins were made from."""
     return str(read_setup(bins).get("grid", {}).get("spatial_key", "spatial"))
+
+
+def categorised(table: pd.DataFrame, **categories: Any) -> pd.DataFrame:
+    """With the named columns as categories in the given order."""
+    return table.assign(
+        **{
+            name: pd.Categorical(table[name], pd.Index(each, dtype=object).unique())
+            for name, each in categories.items()
+        }
+    )

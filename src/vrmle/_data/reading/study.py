@@ -1,6 +1,8 @@
 """Which subject and condition each sample belongs to."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +10,15 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
+from vrmle._core.log import logger
 from vrmle._core.options import option
 from vrmle._core.stats.conditions import Study
 from vrmle._data import keys
+from vrmle._data.reading.annotations import is_numeric
 from vrmle._data.reading.fields import column, find_label, in_memory, read_labels
+
+#: Columns whose numbers are labels.
+_NUMBERED = re.compile(r"batch|run|slide|plate|lane|site|cohort|litter|cage|panel|(\b|_)id\b", re.I)
 
 
 @dataclass(frozen=True)
@@ -20,9 +27,39 @@ class Labelled:
     #: The reference first.
     conditions: list[str]
     subjects: list[str]
+    #: The covariate behind each of the study's columns of them.
+    covariates: list[str]
+
+    def check(self, present: np.ndarray) -> None:
+        """Make sure that the ``present`` units can tell the conditions apart."""
+        study = self.study
+        pairs = np.unique(np.column_stack([study.subject, study.condition])[present], axis=0)
+        if (n_subjects := np.bincount(pairs[:, 1], minlength=len(self.conditions))).min() < 2:
+            raise ValueError(
+                f"The condition {self.conditions[n_subjects.argmin()]!r} has {'one' if n_subjects.min() else 'no'} "
+                "subject, so its effect cannot be told from a subject's own, however many sections there are. Each "
+                "condition needs two subjects; leave this one out."
+            )
+        for name in dict.fromkeys(self.covariates):
+            so_far = len(self.covariates) - self.covariates[::-1].index(name)
+            design = replace(study, covariates=study.covariates[:, :so_far]).design[present]
+            rank, without = (np.linalg.matrix_rank(each) for each in (design, design[:, : -study.n_effects]))
+            if rank < without + study.n_effects:
+                raise ValueError(
+                    f"The covariate {name!r} is confounded with the condition: with it and any before it known, so is "
+                    "the condition. No test can tell them apart. Leave it out, and read the result as the effect of "
+                    "both."
+                )
+            if rank == len(design):
+                raise ValueError(
+                    f"With the covariate {name!r}, no subjects are left to measure their variation. Use fewer "
+                    "covariates."
+                )
 
 
-def read_study(bins: AnnData, layout: Layout, condition: str, subject: str | None, reference: Any) -> Labelled:
+def read_study(
+    bins: AnnData, layout: Layout, condition: str, subject: str | None, reference: Any, covariates: Sequence[str] = ()
+) -> Labelled:
     if len(layout.members) < 2:
         raise ValueError(
             "There is one sample, and conditions are compared between subjects. Concatenate the sections, and name "
@@ -37,19 +74,31 @@ def read_study(bins: AnnData, layout: Layout, condition: str, subject: str | Non
     first = 0 if reference is None else find_label(reference, conditions, "reference")
     order = [first, *(number for number in range(len(conditions)) if number != first)]
     of_condition, conditions = np.argsort(order)[of_condition], [conditions[number] for number in order]
-    units, unit_of_section = np.unique(np.column_stack([of_subject, of_condition]), axis=0, return_inverse=True)
-    if (n_subjects := np.bincount(units[:, 1])).min() < 2:
-        raise ValueError(
-            f"The condition {conditions[n_subjects.argmin()]!r} has one subject, so its effect cannot be told from "
-            "that subject's own, however many sections there are. Each condition needs two subjects; leave this one "
-            "out."
-        )
-    return Labelled(Study(unit_of_section.ravel(), units[:, 0], units[:, 1]), conditions, subjects)
+    terms = {name: _covariate(bins, layout, name) for name in covariates}
+    described = np.column_stack([of_subject, of_condition, *terms.values()])
+    units, unit_of_section = np.unique(described, axis=0, return_inverse=True)
+    study = Study(unit_of_section.ravel(), units[:, 0].astype(np.intp), units[:, 1].astype(np.intp), units[:, 2:])
+    labelled = Labelled(study, conditions, subjects, [name for name, columns in terms.items() for _ in columns.T])
+    labelled.check(np.ones(len(units), dtype=bool))
+    return labelled
+
+
+def _covariate(bins: AnnData, layout: Layout, name: str) -> np.ndarray:
+    """Its columns for each sample: indicators of its labels, or its numbers on a scale of one."""
+    values = column(in_memory(bins.obs), name, "covariates")
+    codes, labels = label_of_samples(bins, layout, name, "covariates")
+    if not is_numeric(values) or len(labels) < 3 or _NUMBERED.search(name):
+        return np.eye(len(labels))[codes, 1:]
+    logger.info(f"The covariate {name!r} is fitted as a slope. If its numbers are labels, make the column categorical.")
+    numbers = np.array(labels, dtype=float)[codes]
+    return ((numbers - numbers.mean()) / numbers.std())[:, None]
 
 
 def label_of_samples(bins: AnnData, layout: Layout, name: str, argument: str) -> tuple[np.ndarray, list[str]]:
     obs = in_memory(bins.obs)
     values = column(obs, name if name in obs else keys.safe_key(name), argument)
+    if values.dtype.kind == "f":  # the mean of equal numbers in a bin may be rounded
+        values = values.map({value: float(f"{value:.9g}") for value in values.dropna().unique()[:10_000]})
     codes, labels = read_labels(values)
     if values.dtype.kind == "f":  # binning turns whole numbers into their means
         labels = [label.removesuffix(".0") for label in labels]
@@ -64,6 +113,6 @@ def label_of_samples(bins: AnnData, layout: Layout, name: str, argument: str) ->
             found = [labels[code] for code in pd.unique(codes[rows])[:3]]
             raise ValueError(
                 f"Sample {sample!r} has more than one label in obs[{name!r}]{f': {found}' if found[1:] else ''}. A "
-                f"section belongs to one {argument}. Correct the labels, or split the sample before binning."
+                f"section has one value of {option(argument)}. Correct the labels, or split the sample before binning."
             )
     return np.array([codes[rows[0]] for rows in layout.members]), labels
