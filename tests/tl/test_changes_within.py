@@ -36,7 +36,8 @@ def test_a_types_own_change_is_told_from_its_neighbours(demo, tmp_path, question
     assert len({f"Margin{number}" for number in range(1, 6)} & changed(table, "Macrophage")) >= (
         5 if question == "gradient" else 1
     )
-    assert not {gene for gene in changed(table, "Fibroblast") if not gene.startswith("Hypoxia")}
+    false = {gene for gene in changed(table, "Fibroblast") if not gene.startswith("Hypoxia")}
+    assert len(false) <= 0.05 * 74 and all(gene.startswith("Flat") for gene in false)  # chance, and no leak
     leaked = table.query("cell_type == 'Fibroblast' and gene.str.startswith('Tumour')")
     assert set(leaked["verdict"]) == {"spillover"} and set(leaked["source"]) == {"Tumour"}
     plot = getattr(vr.pl, question)

@@ -65,7 +65,7 @@ def test_subjects_seen_in_both_conditions(subjects):
     logs = rng.normal(0, 1, (3000, 10))[:, subjects] + rng.normal(0, 0.3, (3000, 10))
     logs[:500] += 0.8 * condition
     sections = Sections(np.exp(logs), np.full(logs.shape, 0.01), np.full(logs.shape, 1000))
-    called = compare(sections, Study(np.arange(10), subjects, condition)).test.pval[:, 0] < 0.05
+    called = compare(sections, Study(np.arange(10), subjects, condition, np.empty((10, 0)))).test.pval[:, 0] < 0.05
     assert called[500:].mean() < 0.065
     assert called[:500].mean() > {5: 0.9, 7: 0.6, 10: 0.1}[len(set(subjects))]
 

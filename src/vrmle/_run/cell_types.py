@@ -25,9 +25,9 @@ from vrmle._data.building.dispersion import keep_dispersion
 from vrmle._data.building.library import current_library
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
-from vrmle._data.reading.annotations import MAX_LABELS, UNLABELLED, is_numeric, is_whole
+from vrmle._data.reading.annotations import UNLABELLED, read_types
 from vrmle._data.reading.counts import check_counts
-from vrmle._data.reading.fields import check_gene_names, column, in_memory, read_labels
+from vrmle._data.reading.fields import check_gene_names, in_memory
 from vrmle._data.reading.layout import read_layout
 from vrmle._data.reading.places import Places
 from vrmle._data.reading.samples import advise_on_sections
@@ -68,12 +68,7 @@ def read_typed(
     if layout.shape != "points":
         raise ValueError("These are bins, which mix cell types. Pass the cells that they were made from.")
     check_gene_names(cells.var_names)
-    labels = column(obs, groupby, argument)
-    kind, names = read_labels(labels)
-    if (is_numeric(labels) and not is_whole(labels)) or not 0 < len(names) <= 5 * MAX_LABELS:
-        raise ValueError(
-            f"obs[{groupby!r}] has {len(names):,} distinct values. Pass a column of cell types or clusters."
-        )
+    kind, names = read_types(obs, groupby, argument)
     sources = Sources(cells, layout, places.layer)
     check_counts(sources.matrix, cells, places.layer, "since this step models the noise of counts", advise)
     if advise:

@@ -155,7 +155,7 @@ def doubts(problem: Problem, labelled: Labelled) -> list[str]:
     return found
 
 
-def lack_of_power(table: pd.DataFrame, labelled: Labelled) -> str:
+def lack_of_power(table: pd.DataFrame, labelled: Labelled, noun: str) -> str:
     """In words, if the study is tiny, or found nothing while its intervals are wide. Otherwise empty."""
     counts, reach = (
         pd.Series(labelled.study.subject).groupby(labelled.study.condition).nunique().to_numpy(),
@@ -167,9 +167,9 @@ def lack_of_power(table: pd.DataFrame, labelled: Labelled) -> str:
         return ""
     sizes = " and ".join(map(str, counts))
     unseen = (
-        f"a typical gene's strength could differ {2 ** reach.median():.1f}-fold unseen"
+        f"a typical {noun}'s strength could differ {2 ** reach.median():.1f}-fold unseen"
         if len(reach)
-        else "no gene could be tested"
+        else f"no {noun} could be tested"
     )
     return (
         f"With {sizes} subjects there are too few to find any but the largest changes of pattern: {unseen}, even "

@@ -27,6 +27,7 @@ from vrmle._data.keeping.provenance import Reads, Sources
 from vrmle._data.keeping.results import Origin
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.counts import check_counts
+from vrmle._data.reading.features import CELL_TYPE, GENE, kind_of
 from vrmle._data.reading.layout import read_layout
 from vrmle._data.reading.matrix import pick_matrix
 from vrmle._data.reading.places import Places
@@ -101,9 +102,9 @@ class Problem:
                 self.rows[order], np.ones(len(order)), n_cells, log=False, standardise=False, counts=False
             )
             return ScoreTest(*shared, depth, weights=n_cells, n_cells=None), values
-        if layout.shape == "points":
+        if not layout.has_cells or kind_of(self.sources.adata) is CELL_TYPE:
             # A spot's library mostly counts its cells, and so traces the anatomy: a free slope on it would
-            # absorb real patterns. Depth is then an offset and nothing more.
+            # absorb real patterns. Depth is then an offset and nothing more. The library of cell types is their number.
             depth, n_cells = depth[:, :0], np.zeros(len(order))
         library = self.library[order]
         rates = Responses(self.rows[order], library, library, log=False, standardise=False, counts=True)
@@ -116,7 +117,7 @@ class Problem:
 
     def reads(self, *labels: str | None, covariates: Sequence[str] = (), **more: Any) -> Reads:
         """For the stamp of a result, with any ``labels`` and ``covariates`` beyond the problem's own."""
-        names = [*covariates, *inputs_of(self.design.recipe), *[keys.N_CELLS] * (self.layout.shape != "points")]
+        names = [*covariates, *inputs_of(self.design.recipe), *[keys.N_CELLS] * self.layout.has_cells]
         return Reads(self.design.library, labels, names, graph=True, **more)
 
     def settings(self, **own: Any) -> dict[str, Any]:
@@ -153,8 +154,8 @@ def read_problem(
     if advise and layout.shape == "points":
         advise_on_sections(bins, layout.xy, layout.sample, layout.library_key)
         advise_on_positions(layout)
-    library = stored_library(bins) if response == "identity" else _depth_of_counts(sources, update, advise, remedy)
-    if advise and library is not None and len(layout.members) > 1:
+    library = stored_library(bins) if response == "identity" else depth_of_counts(sources, update, advise, remedy)
+    if advise and library is not None and kind_of(bins) is GENE and len(layout.members) > 1:
         advise_on_panels(bins.var_names, unmeasured(sources.matrix, library, layout.sample), layout)
     recipe = entries.read_setup(bins).get("design", {}) if recipe is None else recipe
     design = build_design(bins, layout, recipe, library, update)
@@ -169,11 +170,12 @@ def read_counts(
     return read_problem(bins, update, places, response="rate", recipe=recipe, advise=advise, remedy=remedy)
 
 
-def _depth_of_counts(sources: Sources, update: Update, advise: bool, remedy: str) -> np.ndarray:
+def depth_of_counts(sources: Sources, update: Update, advise: bool, remedy: str) -> np.ndarray:
     """Make sure that the values are counts, and return their library size."""
     bins, matrix = sources.adata, sources.matrix
     if entries.read_setup(bins).get("normalized") and sources.layer is None:
         raise ValueError(f"These bins hold means of normalised values, not counts. Bin the raw counts, {remedy}.")
+    advise = advise and kind_of(bins) is GENE  # the doubts are about genes' counts
     check_counts(matrix, bins, sources.layer, remedy, advise)
     library = current_library(sources, sources.totals, update, advise)
     if not library.any():

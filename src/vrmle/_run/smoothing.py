@@ -21,7 +21,7 @@ from vrmle._core.mapper import Mapper
 from vrmle._core.stats.dispersion import BetweenNeighbours
 from vrmle._data.building.dispersion import stored_dispersion
 from vrmle._data.keeping.fingerprints import digest
-from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.features import CELL_TYPE, GENE, is_gene, kind_of
 from vrmle._run.dask import memory_limits, spread
 from vrmle._run.problem import Problem
 from vrmle._run.threads import progress, threads
@@ -87,7 +87,8 @@ class Groundwork:
 
 
 def smooth_genes(problem: Problem, genes: np.ndarray, borrow: bool, n_jobs: int | None, client: Any = None) -> Maps:
-    shared, matrix = Groundwork.of(problem), problem.matrix
+    shared, matrix, kind = Groundwork.of(problem), problem.matrix, kind_of(problem.sources.adata)
+    borrow = borrow and kind is GENE  # sets share genes and types share cells, so each would predict itself
     values, tables = np.empty((3, len(genes), len(problem.rows)), np.float32), {}
     by_column = np.argsort(genes, kind="stable")
     size = GROUP * int(np.clip(_BLOCK_VALUES // len(problem.rows) // GROUP, 1, LANES // GROUP // 2))
@@ -109,6 +110,8 @@ def smooth_genes(problem: Problem, genes: np.ndarray, borrow: bool, n_jobs: int 
             mapper(run, split(by_column, size))
         else:
             _on_cluster(client, smoother, matrix, genes, split(by_column, size), dispersion, keep)
+    if kind is CELL_TYPE:  # a type can fill a bin, and the model knows no such limit
+        np.minimum(values, SCALE, out=values)
     return Maps(values, pd.concat(tables.values()).sort_index())
 
 

@@ -64,7 +64,7 @@ def threads(n_jobs: int | None) -> Iterator[Mapper]:
             pool.shutdown(cancel_futures=True)
 
 
-def progress(total: int, label: str, unit: str = "gene") -> tqdm:
+def progress(total: int | None, label: str, unit: str = "gene") -> tqdm:
     """A bar that appears once the work has taken two seconds, on a terminal or in a notebook, and never in a log."""
     watched = getattr(sys.stderr, "isatty", bool)() or type(sys.stderr).__module__.startswith("ipykernel")
     return tqdm(total=total, desc=label, unit=unit, delay=2, leave=False, **({} if watched else {"disable": True}))

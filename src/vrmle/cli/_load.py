@@ -22,6 +22,9 @@ from vrmle._data.reading.samples import are_visium_spots, on_tissue
 from vrmle.io._joining import joined
 from vrmle.io._read import genes_on_tissue, in_memory_alone, opened, to_microns, with_counts
 
+#: The side of a bin of molecules, in µm, unless one is given. It holds a few cells.
+_MOLECULE_BIN = 25.0
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -38,11 +41,15 @@ class Reading:
     library_key: str | None = None
     library_size: str | None = None
     normalized: bool = False
+    transcripts: bool = False
 
 
 @contextmanager
 def loaded(source: Path | pd.DataFrame, how: Reading, scratch: Path | None = None) -> Iterator[tuple[AnnData, str]]:
     """The cells of a run, or of all the runs of a sample sheet, and their platform."""
+    if isinstance(source, Path) and how.transcripts:
+        yield pp.bin_transcripts(source, how.bin_size or _MOLECULE_BIN, prefix=how.prefix), "molecules"
+        return
     if isinstance(source, Path):
         with opened(source, how.prefix) as (cells, platform):
             yield prepared(cells, how), platform
@@ -129,7 +136,7 @@ def to_bins(cells: AnnData, how: Reading) -> AnnData:
 
 
 def _as_they_are(cells: AnnData, how: Reading) -> AnnData:
-    if how.bin_size is not None:
+    if how.bin_size is not None and not how.transcripts:
         reason = "--no-binning was given" if how.no_binning else "the input holds bins already"
         raise ValueError(f"--bin-size has no effect, since {reason}. Leave it out.")
     check_size(cells.n_obs)

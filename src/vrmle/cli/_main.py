@@ -79,6 +79,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--bin-size", type=float, metavar="N", help="in the coordinates' unit (default: about ten cells a bin)")
     add("--shape", choices=("square", "hex"), default="square", help="of the bins")
+    add("--transcripts", action="store_true", help="bin the run's molecules, and not its cells (default size: 25 µm)")
+    add(
+        "--gene-sets", type=Path, metavar="FILE", help="a .gmt, or a table of source and target: analyse these sets too"
+    )
     add("--no-binning", action="store_true", help="analyse spots or cells as they are (the default for Visium)")
     add("--min-counts", type=float, default=0, metavar="N", help="drop bins with fewer counts")
     add("--sample-key", "--library-key", dest="library_key", metavar="COLUMN", help="obs column of samples")

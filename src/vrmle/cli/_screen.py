@@ -14,6 +14,7 @@ from vrmle._core.log import noting, quiet, warn
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.update import Update
+from vrmle._data.reading.features import kind_of
 from vrmle._data.reading.fields import column, find_label, in_memory
 from vrmle._data.reading.layout import read_layout
 from vrmle._data.reading.places import Places
@@ -23,6 +24,7 @@ from vrmle.cli._outputs import staged, write_figure, write_h5ad, write_table
 from vrmle.cli._questions import add_distance, add_regions
 from vrmle.cli._sheet import read_sheet
 from vrmle.export._files import file_name
+from vrmle.io._gene_sets import read_gene_sets
 
 #: What the command may write, by the label under which it says so.
 _FILES = {
@@ -37,15 +39,22 @@ _FILES = {
     "Regions by type": "regions_within.csv",
     "Gradient by type": "gradient_within.csv",
     "Conditions by type": "conditions_within.csv",
+    "Gene sets": "gene_sets.csv",
     "AnnData": "bins.h5ad",
 }
-_FOLDERS = {"Figures": "figures", "Explorer": "explorer"}
+_FOLDERS = {"Figures": "figures", "Explorer": "explorer", "More on the sets": "gene_sets"}
 _IN_FOLDERS = (
     "figures/ranking.png",
     "figures/top_genes.png",
     "figures/rank[0-9][0-9]*_*.png",
     "explorer/cell_groups*.csv",
     "explorer/gene_groups.csv",
+)
+_OWNED = (
+    *_FILES.values(),
+    *_IN_FOLDERS,
+    *(f"gene_sets/{name}" for name in _FILES.values()),
+    "gene_sets/figures/ranking.png",
 )
 _SHEETS = (".csv", ".tsv", ".xlsx", ".xls")
 
@@ -67,6 +76,7 @@ class _Steps:
     regions_scale: float | None = None
     distance_to: str | None = None
     max_distance: float | None = None
+    gene_sets: Path | None = None
     no_report: bool = False
     title: str | None = None
 
@@ -92,9 +102,10 @@ def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None
     asked["title"] = asked["title"] or _title(source)
     steps = _Steps(**asked)
     _check_flags(steps, how)
+    sets = steps.gene_sets and read_gene_sets(steps.gene_sets)
 
     with ExitStack() as stack:
-        folder = stack.enter_context(staged(output, (*_FILES.values(), *_IN_FOLDERS), overwrite))
+        folder = stack.enter_context(staged(output, _OWNED, overwrite))
         with noting() as notes:
             cells, platform = stack.enter_context(loaded(source if sheet is None else sheet, how, folder.parent))
             places = Places(None, how.library_key, how.spatial_key)
@@ -102,14 +113,23 @@ def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None
             distance = steps.distance_to and add_distance(cells, steps.distance_to, [regions, steps.cell_types], places)
         bins = to_bins(cells, how)
         Update(setup={"notes": [*notes, *entries.read_setup(bins).get("notes", [])]}).apply(bins)
+        pooled = None if sets is None else pp.gene_sets(bins, sets)
         summary = _analyse(_Input(bins, cells, platform, regions, distance), folder, steps)
+        if pooled is not None:
+            (own := folder / _FOLDERS["More on the sets"]).mkdir()
+            of_sets = replace(steps, cell_types=None, top=0, title=f"{steps.title}: gene sets")
+            summary += "\n" + _analyse(_Input(pooled, cells, "", regions, distance), own, of_sets)
+            write_table(
+                get.results(pooled).astype({"rank": "Int64"}).rename_axis("gene_set").reset_index(),
+                folder / _FILES["Gene sets"],
+            )
     _announce(summary, output)
 
 
 def demo(output: Path, *, overwrite: bool, n_jobs: int | None) -> None:
     print("The tissue is simulated.")
     cells = datasets.toy_xenium()
-    with staged(output, (*_FILES.values(), *_IN_FOLDERS), overwrite) as folder:
+    with staged(output, _OWNED, overwrite) as folder:
         steps = _Steps(n_jobs, cell_types="cell_type", title="A simulated tissue")
         summary = _analyse(_Input(pp.bin_cells(cells, 50), cells, "Xenium"), folder, steps)
     _announce(summary, output)
@@ -124,15 +144,24 @@ def _check_flags(steps: _Steps, how: Reading) -> None:
         )
     if steps.max_distance is not None and not steps.distance_to:
         raise ValueError("--max-distance belongs to a gradient. Name a region or a cell type with --distance-to.")
-    if how.normalized and (steps.condition or steps.cell_types or asks_of_places):
+    of_cells = (
+        steps.cell_types or how.no_binning or how.normalized or how.layer or how.library_size or how.shape != "square"
+    )
+    if how.transcripts and of_cells:
         raise ValueError(
-            "--condition, --cell-types, --regions and --distance-to need raw counts. Leave out --response identity."
+            "--transcripts counts molecules in square bins. Leave out the flags that are about cells, layers or "
+            "hexagons."
+        )
+    if how.normalized and (steps.gene_sets or steps.condition or steps.cell_types or asks_of_places):
+        raise ValueError(
+            "--condition, --cell-types, --gene-sets, --regions and --distance-to need raw counts. Leave out "
+            "--response identity."
         )
 
 
 def _is_sheet(source: Path) -> bool:
     """A run's own table is not one, and gets the reader's advice."""
-    own = ("cells.csv", "cell_by_gene.csv", "cell_metadata.csv", "_file.csv")
+    own = ("transcripts.csv", "cells.csv", "cell_by_gene.csv", "cell_metadata.csv", "_file.csv")
     return source.suffix.lower() in _SHEETS and not source.is_dir() and not source.name.endswith(own)
 
 
@@ -208,7 +237,7 @@ def _analyse(data: _Input, folder: Path, steps: _Steps) -> str:
             export.report(bins, folder / _FILES["Report"], cells=cells, title=steps.title, n_jobs=n_jobs)
     write_h5ad(bins, folder / _FILES["AnnData"])
     n_found = (table["pval_adj"] < FDR_LEVEL).sum()
-    return f"Screened {len(table):,} genes on {bins.n_obs:,} bins: {n_found:,} at FDR < {FDR_LEVEL}."
+    return f"Screened {len(table):,} {kind_of(bins).noun}s on {bins.n_obs:,} bins: {n_found:,} at FDR < {FDR_LEVEL}."
 
 
 def _write_questions(

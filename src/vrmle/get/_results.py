@@ -4,6 +4,8 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._data.keeping.steps import SCREEN, still_present
+from vrmle._data.reading.features import GENE_SET, kind_of
+from vrmle._data.reading.fields import in_memory
 
 _FIRST = ("sample", "rank", "score", "pval", "neg_log10_pval", "pval_adj", "n_samples_significant", "spatial_scale")
 _EFFECT = ("spatial_cv", "spatial_cv_low", "spatial_cv_high", "mean_count")
@@ -43,5 +45,7 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
         rows = entry["per_sample"].set_index("gene")
         table = rows.iloc[table.index.get_indexer(rows.index).argsort(kind="stable")]
     table = table[still_present(bins, entry, table.index)]
+    if kind_of(bins) is GENE_SET:  # so that a set that is mostly one gene shows
+        table = table.join(in_memory(bins.var).filter(["n_genes", "n_found", "top_gene", "top_share"]))
     first = [name for name in _FIRST + _EFFECT if name in table]
     return table[first + [name for name in table if name not in first]].rename_axis("gene").copy()

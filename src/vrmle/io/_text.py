@@ -115,6 +115,9 @@ class Header:
         """Known columns get their usual names. The others keep theirs, or are numbered as pandas does."""
         names = [clean(field) or f"Unnamed: {place}" for place, field in enumerate(fields)]
         for name, place in self.places(fields).items():
+            # MERSCOPE has an x within each field of view beside its global one.
+            if header_key(names[place]) != header_key(name):
+                names = [f"{each} (other)" if each == name else each for each in names]
             names[place] = name
         if missing := [name for name in self.needed if name not in names]:
             raise TableError(f"it has no column {' or '.join(missing)}, only {names[:12]}. {self.remedy}")

@@ -8,6 +8,7 @@ from anndata import AnnData
 
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data.keeping.steps import GRADIENT
+from vrmle._data.reading.features import kind_of
 from vrmle._data.reading.fields import Genes
 from vrmle._data.reading.units import read_unit
 from vrmle.get._regions import in_order
@@ -61,7 +62,7 @@ def gradient(
     table, along = of_type(in_order(data, entry), cell_type), entry["settings"]["along"]
     label = literal(f"{along} ({unit})" if (unit := read_unit(data)) and along.startswith("distance") else along)
     if genes is None:
-        return finish(_heat_map(entry, table, n_genes, label, cmap, ax), "gradient", show, save)
+        return finish(_heat_map(entry, table, n_genes, label, kind_of(data).noun, cmap, ax), "gradient", show, save)
 
     rows = rows_of_genes(data, table, genes)
     axes = panels(len(rows), ncols, ax)
@@ -76,13 +77,15 @@ def gradient(
         chart(
             panel,
             label,
-            "Counts per 10,000",
+            kind_of(data).scale,
             title_of(row) if "leak" in entry else f"{row['gene']} (FDR {row['pval_adj']:.2g})",
         )
     return finish(axes[0] if len(axes) == 1 else axes, "gradient", show, save)
 
 
-def _heat_map(entry: dict[str, Any], table: pd.DataFrame, n_genes: int, label: str, cmap: Any, ax: Any) -> Any:
+def _heat_map(
+    entry: dict[str, Any], table: pd.DataFrame, n_genes: int, label: str, noun: str, cmap: Any, ax: Any
+) -> Any:
     table = table.dropna(subset="pval")
     found = table[table["verdict"] == "changed" if "verdict" in table else table["pval_adj"] < FDR_LEVEL]
     pool = found if len(found) else table
@@ -110,7 +113,7 @@ def _heat_map(entry: dict[str, Any], table: pd.DataFrame, n_genes: int, label: s
         panel,
         f"{label}, in bands of equal counts",
         "",
-        "Leading genes" if len(found) else "No gene changes significantly",
+        f"Leading {noun}s" if len(found) else f"No {noun} changes significantly",
     )
     panel.figure.colorbar(image, ax=panel, shrink=0.6, label="Share, over its peak")
     return panel

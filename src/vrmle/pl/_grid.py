@@ -62,11 +62,13 @@ def grid(
         graph = current_graph(Sources(bins, layout, None), update, advise=False).adjacency
     marked = update.obsp.get(keys.EDGES, own_edges(bins))
     pairs = sparse.triu(graph.sign() if marked is None else marked, 1, format="coo")
-    binned = layout.shape != "points"
-    n_cells = np.asarray(bins.obs[keys.N_CELLS], dtype=float) if binned else np.ones(bins.n_obs)
+    binned, shade = layout.shape != "points", keys.N_CELLS if layout.has_cells else keys.LIBRARY_SIZE
+    n_cells = np.asarray(bins.obs[shade], dtype=float) if binned else np.ones(bins.n_obs)
     pale = LinearSegmentedColormap.from_list("cells", ["#E8F1F8", "#3D95CE"])
     tissue = Tissue(bins, layout, unit, alpha, min_counts=0)
-    colours = scale(n_cells, "Cells in the bin", False, pale, None if binned else 3)
+    colours = scale(
+        n_cells, f"{'Cells' if layout.has_cells else 'Molecules'} in the bin", False, pale, None if binned else 3
+    )
     count = len(layout.members)
     columns = max(1, min(ncols, count))
     axes = tissue.axes(ax, -(-count // columns), columns, count, zoom=1.5)

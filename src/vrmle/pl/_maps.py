@@ -13,6 +13,7 @@ from anndata import AnnData
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.log import logger
 from vrmle._data.building.library import stored_library, thin_units
+from vrmle._data.reading.features import kind_of
 from vrmle._data.reading.units import read_unit, tissue_image
 from vrmle.pl._axes import literal, make_axes
 from vrmle.pl._colours import Colours
@@ -47,7 +48,7 @@ class Tissue:
         dots: np.ndarray | None = None,
     ) -> None:
         """``dots`` are some cells to draw as dots, in front of the others in grey."""
-        self._dots = dots
+        self._dots, self.kind = dots, kind_of(bins)
         self.layout, self.unit, self.alpha = layout, unit or read_unit(bins) or "units", alpha
         names = layout.sample_names
         on_image = layout.spatial_key == "spatial"

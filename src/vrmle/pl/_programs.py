@@ -69,7 +69,7 @@ def programs(
     for name in chosen:
         values = scores[name].to_numpy(np.float64)
         colours = scale(tissue.shown(values), "Fold change", False, cmap or "magma", vmax)
-        maps.append(Map(f"{keys.original_name(name)}\n{sizes[name]} genes", values, colours))
+        maps.append(Map(f"{keys.original_name(name)}\n{sizes[name]} {tissue.kind.noun}s", values, colours))
     return finish(tissue.draw_all(maps, ncols, ax), "programs", show, save)
 
 

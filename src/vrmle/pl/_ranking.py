@@ -55,7 +55,7 @@ def screen(
     """
     table = results(bins, key=key)
     if "score" not in table or table["score"].isna().all():
-        raise ValueError("No gene has been tested, so there is no ranking. Run vrmle.tl.screen on genes that vary.")
+        raise ValueError("Nothing has been tested, so there is no ranking. Run vrmle.tl.screen on counts that vary.")
     table = table.dropna(subset="score")
     top, found = table.head(n_top), table["pval_adj"] < alpha
     panel = make_axes(ax, 1, 1, (5.5, max(4, 1.2 + 0.27 * len(top))))[0]

@@ -12,6 +12,7 @@ from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data.keeping.drawings import outlines
 from vrmle._data.keeping.steps import REGIONS, places_of
 from vrmle._data.keeping.update import Update
+from vrmle._data.reading.features import kind_of
 from vrmle._data.reading.fields import Genes, find_genes, find_label, gene_names
 from vrmle._run.problem import read_counts
 from vrmle._run.smoothing import smooth_genes
@@ -75,7 +76,7 @@ def regions(
         known = list(table["group"].cat.categories)
         table = table[table["group"] == known[find_label(group, known, "group")]]
     if genes is None:
-        return finish(_leading_genes(table, n_genes, cmap, vmax, ax), "regions", show, save)
+        return finish(_leading_genes(table, n_genes, kind_of(data).noun, cmap, vmax, ax), "regions", show, save)
 
     if "cell_type" in table:
         rows = rows_of_genes(data, table, genes)
@@ -145,7 +146,7 @@ def _draw_subjects(ax: Any, gene: str, rows: pd.DataFrame, by_subject: pd.DataFr
     chart(ax, "", "log₂ fold, by subject", gene)
 
 
-def _leading_genes(table: pd.DataFrame, n_genes: int, cmap: Any, vmax: float | None, ax: Any) -> Any:
+def _leading_genes(table: pd.DataFrame, n_genes: int, noun: str, cmap: Any, vmax: float | None, ax: Any) -> Any:
     table = table.assign(row=table["group"].astype(str), found=table["pval_adj"] < FDR_LEVEL)
     if "cell_type" in table:
         table = table.assign(
@@ -166,7 +167,7 @@ def _leading_genes(table: pd.DataFrame, n_genes: int, cmap: Any, vmax: float | N
     panel.set_xticks(range(len(genes)), list(map(literal, genes)), rotation=90, fontsize="small")
     panel.set_yticks(range(len(rows)), list(map(literal, rows)), fontsize="small")
     panel.set_title(
-        "Leading genes; dots are findings" if table["found"].any() else "No gene differs significantly",
+        f"Leading {noun}s; dots are findings" if table["found"].any() else f"No {noun} differs significantly",
         fontsize="medium",
     )
     panel.figure.colorbar(image, ax=panel, label="log₂ fold", aspect=10)

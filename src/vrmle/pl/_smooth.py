@@ -76,4 +76,4 @@ def gene_map(tissue: Tissue, title: str, values: np.ndarray, cmap: Any, vmax: fl
         title, values = f"{title} (too few counts)", np.zeros(len(values))
     elif vmax is None:  # a nearly flat gene must not look as if it were high everywhere
         vmax = float(max(np.nanquantile(shown, 0.995), 2 * np.nanmean(shown)))
-    return Map(title, values, scale(shown, "Counts per 10,000", False, cmap or "magma", vmax))
+    return Map(title, values, scale(shown, tissue.kind.scale, False, cmap or "magma", vmax))

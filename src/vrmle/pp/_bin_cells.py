@@ -21,7 +21,7 @@ from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.annotations import is_numeric
 from vrmle._data.reading.counts import check_counts
-from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.features import GENE, is_gene, kind_of
 from vrmle._data.reading.fields import check_gene_names, in_memory, read_coordinates, read_depth, read_samples
 from vrmle._data.reading.layout import are_bins, read_layout
 from vrmle._data.reading.matrix import pick_matrix
@@ -113,6 +113,7 @@ def _bin(
     cells: AnnData, xy: np.ndarray | None, library_key: str | None, normalized: bool, request: _Request
 ) -> tuple[AnnData, Update]:
     bin_size, n_bins, shape, layer, spatial_key, library_size, min_counts = request
+    kind = kind_of(cells)
     matrix, obs = pick_matrix(cells, layer), in_memory(cells.obs)
     check_gene_names(cells.var_names)
     if not (isinstance(min_counts, Real) and min_counts >= 0):
@@ -133,13 +134,15 @@ def _bin(
 
     def check(tile: sparse.csr_matrix, first: bool) -> bool:
         return not normalized and check_counts(
-            tile, cells, layer, f"or pass {option('normalized', True)}", advise=first
+            tile, cells, layer, f"or pass {option('normalized', True)}", advise=first and kind is GENE
         )
 
     depth = _numeric_library(obs) if library is None else library
     sums = sum_cells(matrix, grid.bin_of_cell, is_gene(cells), depth, check)
     if normalized:
         sums.matrix.data /= np.repeat(np.bincount(grid.bin_of_cell), np.diff(sums.matrix.indptr))
+        library = stored_library(cells) if library is None else library
+    elif kind is not GENE:  # overlapping sets do not sum to their library
         library = stored_library(cells) if library is None else library
     elif library is None:
         library = library_of_cells(Sources(cells, None, layer), sums.totals)
@@ -148,7 +151,10 @@ def _bin(
 
     place = Placement(grid, shape, n_bins, sample_names, library_key, spatial_key, layer)
     bins = _without_thin_bins(new_bins(cells, place, sums.matrix, library), grid, min_counts)
-    update, sources = Update(setup=place.setup | {"normalized": bool(normalized)}), Sources(bins, None, None)
+    update, sources = (
+        Update(setup=place.setup | {"normalized": bool(normalized), "features": kind.noun}),
+        Sources(bins, None, None),
+    )
     if library is sums.totals:
         claim(update, sources, bins.obs[keys.LIBRARY_SIZE].to_numpy())
     if library is not None and not normalized and np.array_equal(library, sums.totals if depth is None else depth):

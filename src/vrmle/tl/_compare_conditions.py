@@ -12,6 +12,7 @@ from vrmle._core.log import logger
 from vrmle._core.options import option
 from vrmle._data.keeping.steps import CONDITIONS
 from vrmle._data.keeping.update import Update
+from vrmle._data.reading.features import kind_of
 from vrmle._data.reading.fields import as_names
 from vrmle._data.reading.places import Places
 from vrmle._data.reading.study import read_study
@@ -92,7 +93,7 @@ def compare_conditions(
             f"animal or patient, the p-values are far too small: pass {option('subject')}."
         )
     contents = found.tell()
-    if within is None and (power := lack_of_power(contents["results"], labelled)):
+    if within is None and (power := lack_of_power(contents["results"], labelled, kind_of(bins).noun)):
         logger.warning(power)
         contents["notes"].append(power)
 

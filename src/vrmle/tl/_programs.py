@@ -11,7 +11,7 @@ from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data import keys
 from vrmle._data.keeping.steps import PROGRAMS, places_of
 from vrmle._data.keeping.update import Update, copied
-from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.features import GENE, is_gene, kind_of
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes
 from vrmle._data.reading.places import Places
 from vrmle._run.problem import read_counts
@@ -24,7 +24,7 @@ def programs(
     genes: Genes | None = None,
     *,
     resolution: float = 1.0,
-    min_genes: int = 4,
+    min_genes: int | None = None,
     layer: str | None = None,
     library_key: str | None = None,
     spatial_key: str | None = None,
@@ -47,7 +47,8 @@ def programs(
         Higher gives finer programs. Groups merge while their mean correlation is above ``resolution / (1 +
         resolution)``.
     min_genes
-        The smallest program. Genes that fit nowhere stay unassigned.
+        The smallest program: by default four genes, or two cell types or gene sets. Genes that fit nowhere stay
+        unassigned.
     layer, library_key, spatial_key, key_added, n_jobs, copy
         As in :func:`screen`. By default, those of the screen under ``key_added``.
 
@@ -66,6 +67,8 @@ def programs(
     """
     check_anndata(bins)
     keys.check_key(key_added)
+    noun = kind_of(bins).noun
+    min_genes = min_genes if min_genes is not None else 4 if noun == GENE.noun else 2
     if not (
         isinstance(resolution, Real) and 0 < resolution < np.inf and isinstance(min_genes, Integral) and min_genes > 1
     ):
@@ -92,14 +95,14 @@ def programs(
     )
     if found.scores.shape[1]:
         logger.info(
-            f"{found.table['program'].count():,} of {len(found.table):,} genes are in programs, of which there are "
-            f"{found.scores.shape[1]}."
+            f"{found.table['program'].count():,} of {len(found.table):,} spatial {noun}s fall into "
+            f"{found.scores.shape[1]} program{'s' * (found.scores.shape[1] > 1)}."
         )
     else:
         reason = (
-            f"no {min_genes} of the {len(found.table):,} genes share a pattern"
+            f"no {min_genes} of the {len(found.table):,} {noun}s share a pattern"
             if len(found.table)
-            else "no gene is spatial"
+            else f"no {noun} is spatial"
         )
         logger.warning(f"There are no programs: {reason}.")
 

@@ -31,6 +31,8 @@ class Layout:
     shape: str
     #: Integer (column, row) of each bin. Odd rows of hexagons sit half a bin to the right. Empty for points.
     grid: np.ndarray
+    #: Whether each unit knows how many cells it holds. Spots and bins of molecules do not.
+    has_cells: bool = False
 
     def only(self, rows: np.ndarray) -> "Layout":
         """The given rows, which are all of one sample."""

@@ -11,8 +11,11 @@ from scipy import sparse
 from vrmle._core.geometry.grid import Grid, grid_index
 from vrmle._core.geometry.lattice import turned
 from vrmle._data import keys
+from vrmle._data.building.library import claim
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.drawings import drawn_columns
+from vrmle._data.keeping.provenance import Sources
+from vrmle._data.keeping.update import Update
 from vrmle._data.reading.annotations import carry_annotations, carry_proportions
 from vrmle._data.reading.fields import in_memory, read_coordinates, read_depth, read_samples
 from vrmle._data.reading.layout import are_bins
@@ -47,13 +50,15 @@ class Placement:
 def cells_in_each(cells: AnnData) -> np.ndarray | None:
     """For bins that are binned again, how many cells each stands for."""
     obs = in_memory(cells.obs)
-    return read_depth(obs, keys.N_CELLS) if are_bins(obs) else None
+    return read_depth(obs, keys.N_CELLS) if are_bins(obs) and keys.N_CELLS in obs else None
 
 
 def new_bins(cells: AnnData, place: Placement, sums: sparse.csr_matrix, library: np.ndarray | None) -> AnnData:
     """``library`` is the cells'. Normalised values may have none."""
     grid, obs = place.grid, in_memory(cells.obs)
     own: dict[str, Any] = {keys.N_CELLS: np.bincount(grid.bin_of_cell, cells_in_each(cells)).astype(np.int64)}
+    if are_bins(obs) and keys.N_CELLS not in obs:  # bins of molecules
+        del own[keys.N_CELLS]
     if library is not None:
         own[keys.LIBRARY_SIZE] = np.bincount(grid.bin_of_cell, library)
     own |= dict(zip(keys.GRID_COLUMNS, grid.index.T, strict=True))
@@ -123,3 +128,26 @@ def bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str | None) -> np.nd
     if not places.is_unique:
         raise ValueError("The bins come from several calls of vrmle.pp.bin_cells. Bin all samples in one call.")
     return places.get_indexer(pd.MultiIndex.from_arrays([sample, *index.T]))
+
+
+def bins_of_molecules(
+    counts: sparse.csr_matrix, genes: np.ndarray, places: np.ndarray, size: float, unit: str | None
+) -> AnnData:
+    """``places`` are the bins' columns and rows from the origin of the coordinates."""
+    corner, index = places.min(axis=0), places - places.min(axis=0)
+    obs = pd.DataFrame(
+        index, pd.Index([f"r{row}c{column}" for column, row in index.tolist()], dtype=object), keys.GRID_COLUMNS
+    )
+    uns = {"spatial": {"sample": {"scalefactors": {"tissue_hires_scalef": 1.0, "spot_diameter_fullres": size}}}}
+    var = pd.DataFrame(index=pd.Index(genes, dtype=object))
+    bins = AnnData(counts, obs, var, uns | ({keys.UNIT: unit} if unit else {}), obsm={"spatial": (places + 0.5) * size})
+    grid = {
+        "samples": ["sample"],
+        "origin": size * corner[None],
+        "pitch": np.full((1, 2), size),
+        "spatial_key": "spatial",
+    }
+    update, sources = Update(setup={"shape": "square", "grid": grid}), Sources(bins, None, None)
+    claim(update, sources, sources.totals)
+    update.apply(bins)
+    return bins

@@ -93,12 +93,12 @@ def build_design(
     """The design that ``recipe`` gives on today's bins, recorded in ``update``."""
     obs = in_memory(bins.obs)
     recipe = {"extra": [], "composition": None, "coordinates": True} | recipe
-    n_cells = np.ones(len(obs)) if layout.shape == "points" else np.maximum(read_depth(obs, keys.N_CELLS), 1)
+    n_cells = np.maximum(read_depth(obs, keys.N_CELLS), 1) if layout.has_cells else np.ones(len(obs))
 
     depth = []
     if library is not None:
         depth.append(("log_library_size", np.log1p(library / n_cells)))
-    if layout.shape != "points":
+    if layout.has_cells:
         depth.append(("log_n_cells", np.log1p(n_cells)))
     asked = [pair for name in recipe["extra"] for pair in _extra(bins, obs, name)]
     if recipe["composition"] is not None:

@@ -10,7 +10,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._data import keys
-from vrmle._data.reading.fields import in_memory, read_labels
+from vrmle._data.reading.fields import column, in_memory, read_labels
 from vrmle._data.reading.samples import GLOBAL_COORDINATES
 
 #: A text column with more labels than this is taken for identifiers, not for types.
@@ -106,3 +106,12 @@ def _means(numbers: np.ndarray, bin_of_cell: np.ndarray) -> np.ndarray:
 
 def _tally(bin_of_cell: np.ndarray, codes: np.ndarray, amounts: np.ndarray) -> np.ndarray:
     return sparse.coo_matrix((amounts, (bin_of_cell, codes))).toarray()
+
+
+def read_types(obs: pd.DataFrame, name: str, argument: str) -> tuple[np.ndarray, list[str]]:
+    """Each cell's type, or -1, and the types' names."""
+    labels = column(obs, name, argument)
+    kind, names = read_labels(labels)
+    if (is_numeric(labels) and not is_whole(labels)) or not 0 < len(names) <= 5 * MAX_LABELS:
+        raise ValueError(f"obs[{name!r}] has {len(names):,} distinct values. Pass a column of cell types or clusters.")
+    return kind, names

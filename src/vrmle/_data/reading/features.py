@@ -1,12 +1,14 @@
 """Tell genes from the control probes, antibodies and other features that share their matrix."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from vrmle._data.keeping import entries
 from vrmle._data.reading.fields import check_gene_names, in_memory
 
 _TYPE_COLUMN = re.compile(r"feature[_. ]?types?|code[_. ]?class|modality", re.I)
@@ -20,9 +22,35 @@ _CONTROL_NAME = re.compile(
 )
 
 
+@dataclass(frozen=True)
+class Kind:
+    """What the columns of a matrix are, in the words of plots, messages and the report."""
+
+    noun: str
+    #: What a share is a share of, and the label of a map.
+    whole: str
+    scale: str
+
+
+GENE = Kind("gene", "transcripts", "Counts per 10,000")
+CELL_TYPE = Kind("cell type", "cells", "Cells per 10,000")
+GENE_SET = Kind("gene set", "transcripts", "Counts per 10,000")
+
+
+def kind_of(adata: AnnData) -> Kind:
+    noun = entries.read_setup(adata).get("features")
+    return next((kind for kind in (CELL_TYPE, GENE_SET) if kind.noun == noun), GENE)
+
+
+def is_control(name: str) -> bool:
+    return _CONTROL_NAME.match(name) is not None
+
+
 def is_gene(adata: AnnData) -> np.ndarray:
     """A mask of the features that count towards library size. With no genes at all, the rest are the panel."""
-    mask = np.array([_CONTROL_NAME.match(str(name)) is None for name in adata.var_names.tolist()], dtype=bool)
+    if kind_of(adata) is not GENE:
+        return np.ones(adata.n_vars, dtype=bool)
+    mask = np.array([not is_control(str(name)) for name in adata.var_names.tolist()], dtype=bool)
     for name in adata.var.columns:
         if _TYPE_COLUMN.fullmatch(str(name)):
             types = in_memory(adata.var)[name].astype(str)

@@ -160,9 +160,10 @@ def find_genes(adata: AnnData, genes: Genes | None) -> np.ndarray:
     found = adata.var_names.get_indexer(names)
     if (found < 0).any():
         unknown = [name for name, index in zip(names, found, strict=True) if index < 0]
+        noun = adata.uns.get(keys.SETUP, {}).get("features", "gene")
         others = f" Also unknown: {unknown[1:6]}." if unknown[1:] else ""
         hint = _other_name(adata, unknown[0]) or suggest(unknown[0], adata.var_names)
-        raise KeyError(f"Unknown gene {unknown[0]!r}: not in var_names. {hint}{others}")
+        raise KeyError(f"Unknown {noun} {unknown[0]!r}: not in var_names. {hint}{others}")
     return found
 
 

@@ -13,7 +13,7 @@ from vrmle._data.reading.samples import check_bins_are_unmixed
 
 
 def are_bins(obs: pd.DataFrame) -> bool:
-    return all(name in obs for name in (*keys.GRID_COLUMNS, keys.N_CELLS))
+    return all(name in obs for name in keys.GRID_COLUMNS)
 
 
 def read_layout(
@@ -36,7 +36,7 @@ def read_layout(
             f"Pass {option('library_key')} with the obs column that tells the samples apart."
         )
     shape = setup.get("shape") or _guess_shape(xy, grid, sample)
-    return Layout(xy, sample, names, library_key, spatial_key, shape, grid)
+    return Layout(xy, sample, names, library_key, spatial_key, shape, grid, keys.N_CELLS in obs)
 
 
 def _guess_shape(xy: np.ndarray, grid: np.ndarray, sample: np.ndarray) -> str:

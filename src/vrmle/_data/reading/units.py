@@ -1,5 +1,6 @@
 """The unit of the coordinates, and the tissue images that go with them."""
 
+import copy
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -58,3 +59,9 @@ def tissue_image(adata: AnnData, sample: str, n_samples: int) -> tuple[np.ndarra
         if scale is not None and resolution in library.get("images", {}):
             return np.asarray(library["images"][resolution]), float(scale)
     return None
+
+
+def about_the_tissue(adata: AnnData) -> dict[str, Any]:
+    """The entries of uns that stay true when something else is counted in the same places."""
+    kept = {name: copy.copy(adata.uns[name]) for name in ("spatial", keys.DRAWINGS) if name in adata.uns}
+    return kept | ({keys.UNIT: unit} if (unit := read_unit(adata)) else {})
