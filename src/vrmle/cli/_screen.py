@@ -127,12 +127,23 @@ def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None
 
 
 def demo(output: Path, *, overwrite: bool, n_jobs: int | None) -> None:
-    print("The tissue is simulated.")
-    cells = datasets.toy_xenium()
-    with staged(output, _OWNED, overwrite) as folder:
-        steps = _Steps(n_jobs, cell_types="cell_type", title="A simulated tissue")
-        summary = _analyse(_Input(pp.bin_cells(cells, 50), cells, "Xenium"), folder, steps)
-    _announce(summary, output)
+    cells = datasets.demo_tissue()
+    with staged(output, _OWNED, overwrite) as folder, quiet():
+        pp.distance(cells, "region", "tumour")
+        bins = pp.bin_cells(cells, 25)
+        steps = _Steps(n_jobs, top=2, cell_types="cell_type", max_distance=200, title="A simulated tumour section")
+        _analyse(_Input(bins, cells, "Xenium", "region", "distance_to_tumour"), folder, steps)
+    n_spatial, enriched = (get.results(bins)["pval_adj"] < FDR_LEVEL).sum(), get.regions(bins, "tumour")["gene"][:3]
+    near = get.gradient(cells).query("cell_type == 'Macrophage' and verdict == 'changed' and log2_fold < 0")["gene"][:3]
+    print(
+        f"The tissue is simulated: {cells.n_obs:,} cells of five types, with nests of tumour.",
+        f"{n_spatial} of its {bins.n_vars} genes vary across it, in {get.programs(bins)['program'].nunique()} "
+        "programs.",
+        f"Inside the drawn tumour, {', '.join(enriched)} are the most enriched.",
+        f"Near the tumour, macrophages raise {', '.join(near)}, beyond what leaks in from their neighbours.",
+        f"Open the report to zoom in and draw a region of your own: {output / _FILES['Report']}",
+        sep="\n",
+    )
 
 
 def _check_flags(steps: _Steps, how: Reading) -> None:

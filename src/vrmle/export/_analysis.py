@@ -15,14 +15,31 @@ from vrmle._core.linalg.margins import column_sums
 from vrmle._core.log import noting, warn
 from vrmle._data.building.library import thin_units
 from vrmle._data.keeping import entries
-from vrmle._data.keeping.steps import CONDITIONS, PROGRAMS, SCREEN, WITHIN, Step, places_of, sources_of
+from vrmle._data.keeping.steps import (
+    CONDITIONS,
+    GRADIENT,
+    PROGRAMS,
+    REGIONS,
+    SCREEN,
+    WITHIN,
+    Step,
+    places_of,
+    sources_of,
+)
 from vrmle._data.keeping.update import Update
+from vrmle._data.reading.features import Kind, kind_of
 from vrmle._data.reading.fields import column, in_memory, read_labels
 from vrmle._data.reading.places import Places
 from vrmle._run.problem import Problem, read_problem
+from vrmle.get._regions import in_order
 from vrmle.tl._screen import current_screen
 
 _TYPE_COLUMN = re.compile(r"cell[_. ]?types?", re.I)
+_QUESTIONS: dict[str, tuple[Step, Callable[..., Any]]] = {
+    "regions": (REGIONS, tl.compare_regions),
+    "gradient": (GRADIENT, tl.gradient),
+    "conditions": (CONDITIONS, tl.compare_conditions),
+}
 
 
 @dataclass(frozen=True)
@@ -48,6 +65,14 @@ class Analysis:
     #: The entry of the comparison of conditions, or an empty one.
     conditions: dict[str, Any]
     warnings: list[str]
+    #: The entries of regions and gradients by their section of the page, which ends in "-within" for cell types.
+    asked: dict[str, dict[str, Any]]
+    #: Their tables in order, indexed by their stored rows.
+    questions: dict[str, pd.DataFrame]
+
+    @property
+    def kind(self) -> Kind:
+        return kind_of(self.bins)
 
     @property
     def counts(self) -> bool:
@@ -74,13 +99,32 @@ def complete(
             problem = read_problem(bins, Update(), places, response=response, recipe=recipe)
         programs = PROGRAMS.ensure(bins, key, tl.programs, n_jobs, **places.keywords) if counts else {}
         types = None if cells is None else _types(cells, bins, groupby, key, n_jobs)
-        conditions = _if_stored(bins, CONDITIONS, tl.compare_conditions, key, n_jobs)
+        asked = {name: _if_stored(bins, step, run, key, n_jobs) for name, (step, run) in _QUESTIONS.items()}
+        conditions = asked.pop("conditions")
+        for name, (step, run) in _QUESTIONS.items():
+            if cells is not None and cells is not bins and step.entry(cells, key).get("settings", {}).get("within"):
+                asked[f"{name}-within"] = _if_stored(cells, step, run, key, n_jobs)
+    if conditions.get("settings", {}).get("within"):  # unbinned cells are their own bins
+        asked["conditions-within"], conditions = conditions, {}
+    asked = {name: entry for name, entry in asked.items() if entry}
+    questions = {
+        name: entry["results"].sort_values(["verdict", "pval_share"])
+        if name.startswith("conditions")
+        else in_order(bins, entry)
+        for name, entry in asked.items()
+    }
 
     table = screened["results"].reindex(bins.var_names.astype(object))
     ranked = table.sort_index().sort_values("rank", kind="stable")
     members = programs["genes"].dropna(subset="program") if programs else None
-    notes = [*entries.read_setup(bins).get("notes", []), *noted, *conditions.get("notes", [])]
-    return Analysis(bins, key, problem, ranked, members, types, conditions, list(dict.fromkeys(notes)))
+    notes = [
+        *entries.read_setup(bins).get("notes", []),
+        *noted,
+        *(note for entry in (conditions, *asked.values()) for note in entry.get("notes", [])),
+    ]
+    return Analysis(
+        bins, key, problem, ranked, members, types, conditions, list(dict.fromkeys(notes)), asked, questions
+    )
 
 
 def _if_stored(data: AnnData, step: Step, run: Callable[..., Any], key: str, n_jobs: int | None) -> dict[str, Any]:

@@ -1,94 +1,144 @@
-"""Maps as 8-bit values, within a size that can be sent by email."""
+"""A map for every gene, within a size that can be sent by email.
+
+A small analysis stores each gene's smoothed map and its counts. A large one does so for its leading genes. Each of the
+others gets a *sketch*: its slopes on the panel's components, and its counts in squares of bins. The page redraws it.
+"""
 
 import base64
-import itertools
+import io
 import warnings
-import zlib
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from vrmle import tl
-from vrmle._core.geometry.layout import Layout
+from vrmle._core.icar.sketch import sketch_slopes
 from vrmle._core.linalg.blocks import split
-from vrmle._core.linalg.gather import gather
+from vrmle._core.linalg.gather import by_gene, gather
 from vrmle._core.linalg.simd import LANES
+from vrmle._core.mapper import Mapper
 from vrmle._data.keeping.maps import read_maps
 from vrmle._data.keeping.steps import PROGRAMS, SMOOTH
+from vrmle._data.reading.features import GENE
 from vrmle._data.reading.fields import in_memory
-from vrmle._data.reading.units import read_unit
-from vrmle._run.smoothing import SCALE, smooth_genes
+from vrmle._data.reading.units import read_unit, tissue_image
+from vrmle._run.smoothing import Groundwork, smooth_genes
 from vrmle._run.threads import threads
 from vrmle.export._analysis import Analysis
+from vrmle.export._encoding import counted, packed, quantised
 
-#: Bytes, before compression, for the genes that get full maps and for the coarse maps of the rest.
-_FULL_BYTES, _COARSE_BYTES = 22_000_000, 9_000_000
-#: A byte b stands for ``low + (high - low) * (b / 255) ** POWER``, so small values keep more of their digits.
-POWER = 1.5
-_FULL_ROWS = 4  # the mean, the two ends of its interval, and the observed counts
+#: Bytes before compression: for an analysis whose genes all get full maps, and else for those of its leading genes.
+_ALL_BYTES, _LEADING_BYTES = 22_000_000, 11_000_000
+_FULL_ROWS = 4  # the mean, the two ends of its interval, and the counts
+#: The best genes get finer squares. These are their number, and the characters for their squares and for the others'.
+_N_FINE, _FINE_TEXT, _COARSE_TEXT = 3000, 18_000_000, 9_000_000
+#: Sketches that are packed together.
+_BUNDLE = 64
+#: The side of one sample's image, about.
+_IMAGE_PIXELS = 2000
 
 
 @dataclass(frozen=True)
 class Encoded:
     payload: dict[str, Any]
-    #: How many genes have full maps, and how many bins a side are pooled for the others.
     n_full: int
-    pooled: int
+    #: The bins along a side of the squares that the other genes are pooled in.
+    sides: list[int]
     borrowed: bool
 
 
-def packed(array: np.ndarray) -> str:
-    return base64.b64encode(zlib.compress(np.ascontiguousarray(array).tobytes(), 4)).decode("ascii")
-
-
-def quantised(rows: np.ndarray, shown: np.ndarray | None = None) -> dict[str, Any]:
-    """Rows of values, each with a scale of its own, which covers the units ``shown``. Small counts are kept exactly."""
-    rows, scales, levels = np.nan_to_num(np.atleast_2d(rows).astype(np.float64), posinf=0, neginf=0), [], []
-    for row in rows:
-        low, high = (float(end(row if shown is None else row[shown])) for end in (np.min, np.max))
-        exact = row.min() >= 0 and row.max() <= 255 and np.array_equal(row, np.rint(row))
-        scales.append([0, 255, 1] if exact else [low, high, POWER])
-        levels.append(row if exact else 255 * (np.clip((row - low) / (high - low or 1), 0, 1)) ** (1 / POWER))
-    return {"scales": scales, "bytes": packed(np.rint(levels).astype(np.uint8))}
-
-
 def encode_maps(analysis: Analysis, n_jobs: int | None) -> Encoded:
-    bins, problem, shown = analysis.bins, analysis.problem, ~analysis.thin
-    n_full = min(bins.n_vars, _FULL_BYTES // (_FULL_ROWS * bins.n_obs)) if analysis.counts else 0
+    bins, problem, ranked = analysis.bins, analysis.problem, analysis.genes.index
+    each = _FULL_ROWS * bins.n_obs
+    n_full = 0 if not analysis.counts else bins.n_vars if each * bins.n_vars <= _ALL_BYTES else _LEADING_BYTES // each
     full = _most_wanted(analysis)[:n_full]
     smoothed, borrowed = _smoothed(analysis, full, n_jobs)
-    rest = analysis.genes.index.difference(full)
-    pool, side = _pooling(problem.layout, max(_COARSE_BYTES // max(len(rest), 1), 1))
-    # Pooled counts over the pooled library, or pooled values over the number of bins.
-    weights = np.bincount(pool, problem.library / SCALE if analysis.counts else None)
-    pool_shown = np.bincount(pool, shown) > 0
 
     def encode(columns: np.ndarray) -> dict[str, Any]:
-        found = {}
-        for gene, values in zip(bins.var_names[columns], gather(problem.matrix, problem.rows, columns).T, strict=False):
-            if gene in smoothed:
-                found[gene] = quantised(np.vstack([smoothed[gene], values]), shown) | {
-                    "empty": bool(np.isnan(smoothed[gene][0, 0]))
-                }
-            else:
-                found[gene] = quantised(np.bincount(pool, values) / np.maximum(weights, 1e-300), pool_shown)
-        return found
-
-    with threads(n_jobs) as mapper:
-        maps = {
-            gene: each for part in mapper(encode, split(np.arange(bins.n_vars), LANES)) for gene, each in part.items()
+        return {
+            gene: {
+                "smooth": None if np.isnan(smoothed[gene][0, 0]) else quantised(smoothed[gene]),
+                "counts": counted(counts),
+            }
+            for gene, counts in zip(
+                bins.var_names[columns], gather(problem.matrix, problem.rows, columns).T, strict=False
+            )
         }
-    payload = {
-        "maps": [maps[gene] for gene in analysis.genes.index],
-        "units": _units(analysis, pool),
-        "palette": _palette(),
-    }
+
+    payload: dict[str, Any] = {"units": _units(analysis), "palette": _palette(), "bundles": []}
+    rest = ranked[~ranked.isin(full)]
+    maps: dict[str, Any] = {}
+    with threads(n_jobs) as mapper:
+        for part in mapper(encode, split(np.sort(bins.var_names.get_indexer(full)), LANES)):
+            maps |= part
+        if len(rest):
+            payload["components"], slopes = _components(analysis, mapper)
+        for genes, room in ((rest[:_N_FINE], _FINE_TEXT), (rest[_N_FINE:], _COARSE_TEXT)):
+            for bundle in _bundles(analysis, bins.var_names.get_indexer(genes), room, mapper) if len(genes) else ():
+                columns = bundle.pop("columns")
+                maps |= {
+                    gene: {"bundle": len(payload["bundles"]), "row": row}
+                    for row, gene in enumerate(bins.var_names[columns])
+                }
+                payload["bundles"].append(
+                    bundle
+                    | {"genes": ranked.get_indexer(bins.var_names[columns]).tolist(), "slopes": packed(slopes[columns])}
+                )
+    payload["maps"] = [maps[gene] for gene in ranked]
     if analysis.programs is not None:
         scores = in_memory(bins.obsm[PROGRAMS.key(analysis.key)])
-        payload["programMaps"] = [quantised(scores[name].to_numpy(), shown) for name in scores]
-    return Encoded(payload, n_full, side, borrowed)
+        payload["programMaps"] = [quantised(scores[name].to_numpy(), ~analysis.thin) for name in scores]
+    return Encoded(payload, n_full, sorted({bundle["side"] for bundle in payload["bundles"]}), borrowed)
+
+
+def _components(analysis: Analysis, mapper: Mapper) -> tuple[dict[str, Any] | None, np.ndarray]:
+    """The panel's components for the page, and each gene's slopes on them."""
+    problem = analysis.problem
+    if analysis.counts and analysis.kind is GENE:
+        shared = Groundwork.of(problem)
+        if (panel := shared.panel(problem, mapper)).n_components:
+            around, with_own = panel.components()
+            slopes = sketch_slopes(around, shared.library, problem.matrix, problem.rows[shared.graph.order], mapper)
+            # Three digits are plenty, and the bits that are cleared take no room.
+            return quantised(with_own[shared.graph.position].T, power=1), slopes.astype("<f4").view("<u4") & np.uint32(
+                0xFFFFE000
+            )
+    return None, np.zeros((analysis.bins.n_vars, 2), "<f4")
+
+
+def _bundles(analysis: Analysis, columns: np.ndarray, room: int, mapper: Mapper) -> list[dict[str, Any]]:
+    """These genes' sums in the smallest squares that fit in ``room``, judged by a sample of the genes."""
+    problem, columns = analysis.problem, np.sort(columns)
+    cells, sample = problem.layout.cells_of_grid(), problem.layout.sample
+
+    def encode(part: np.ndarray, side: int) -> list[dict[str, Any]]:
+        square = pd.factorize(
+            np.ravel_multi_index((sample, *(cells // side).T), (sample.max() + 1, *cells.max(axis=0) + 1))
+        )[0]
+        square = np.arange(len(cells)) if side == 1 else square
+        values = by_gene(problem.matrix, problem.rows, part)
+        sums = (
+            sparse.csc_matrix((values.data, square[values.indices], values.indptr), (square.max() + 1, len(part)))
+            .toarray()
+            .T
+        )
+        bundles = zip(split(part, _BUNDLE), split(sums, _BUNDLE), strict=True)
+        return [
+            {"columns": own, "side": side}
+            | ({"counts": counted(rows)} if analysis.counts else {"means": quantised(rows / np.bincount(square))})
+            for own, rows in bundles
+        ]
+
+    some = columns[:: max(1, len(columns) // _BUNDLE)][:_BUNDLE]
+    for side in (*range(1, 7), *(2**power for power in range(3, 12))):
+        (trial,) = encode(some, side)
+        if len(trial["counts" if analysis.counts else "means"]["bytes"]) * len(columns) / len(some) <= room:
+            break
+    return [bundle for part in mapper(partial(encode, side=side), split(columns, 4 * _BUNDLE)) for bundle in part]
 
 
 def _most_wanted(analysis: Analysis) -> pd.Index:
@@ -98,6 +148,8 @@ def _most_wanted(analysis: Analysis) -> pd.Index:
         named += list(analysis.programs.query("rank <= 2").sort_values(["rank", "program"]).index[:40])
     if analysis.conditions:
         named += list(analysis.conditions["results"].nsmallest(20, "pval")["gene"])
+    for table in analysis.questions.values():
+        named += list((table.groupby("group", observed=True).head(2) if "group" in table else table[:4])["gene"][:10])
     ranked = analysis.genes.index
     wanted = pd.Index([*ranked[:20], *named, *ranked], dtype=object).unique()
     return wanted[wanted.isin(ranked)]
@@ -120,36 +172,60 @@ def _smoothed(analysis: Analysis, genes: pd.Index, n_jobs: int | None) -> tuple[
     if len(missing):
         fresh = smooth_genes(analysis.problem, bins.var_names.get_indexer(missing), borrow, n_jobs)
         found |= dict(zip(missing, fresh.values.swapaxes(0, 1), strict=True))
-    return found, borrow
+    return found, borrow and analysis.kind is GENE
 
 
-def _pooling(layout: Layout, most: int) -> tuple[np.ndarray, int]:
-    """Each unit's square of the least side that gives at most ``most`` squares."""
-    if len(layout.xy) <= most:
-        return np.arange(len(layout.xy)), 1
-    cells = layout.cells_of_grid()
-    size = int(cells.max()) + 1
-    for side in itertools.count(2):
-        pool, squares = pd.factorize((layout.sample * size + cells[:, 0] // side) * size + cells[:, 1] // side)
-        if len(squares) <= most or side >= size:
-            break
-    return pool, side
-
-
-def _units(analysis: Analysis, pool: np.ndarray) -> dict[str, Any]:
+def _units(analysis: Analysis) -> dict[str, Any]:
     layout, design = analysis.problem.layout, analysis.problem.design
     corners = np.array([layout.xy[rows].min(axis=0) for rows in layout.members])
     pitch = layout.pitch
     if layout.shape == "points":  # sections may come from different arrays
         pitch = np.array([layout.only(rows).pitch[0] for rows in layout.members])
-    library = np.zeros(len(pool)) if design.library is None else design.library
-    columns = [*(layout.xy - corners[layout.sample]).T, layout.sample, library, design.n_cells, analysis.thin, pool]
+    library = np.zeros(len(layout.xy)) if design.library is None else design.library
+    columns = [
+        *(layout.xy - corners[layout.sample]).T,
+        layout.sample,
+        library,
+        design.n_cells,
+        analysis.thin,
+        *layout.cells_of_grid().T,
+    ]
     return {
-        "columns": packed(np.array(columns, dtype="<f4")),
+        "columns": packed(np.array(columns, dtype="<f8")),
+        "corners": corners.tolist(),
         "shape": layout.shape,
         "pitch": pitch.tolist(),
         "unit": read_unit(analysis.bins) or "units",
         "counts": analysis.counts,
+        "hasCells": layout.has_cells,
+        "libraryKey": layout.library_key,
+        "images": [_image(analysis, name) for name in layout.sample_names],
+    }
+
+
+def _image(analysis: Analysis, sample: str) -> dict[str, Any] | None:
+    """The tissue's image as a JPEG, with its width and height in the unit of the coordinates."""
+    from matplotlib.image import imsave
+
+    layout = analysis.problem.layout
+    found = tissue_image(analysis.bins, sample, len(layout.members)) if layout.spatial_key == "spatial" else None
+    if found is None:
+        return None
+    step = max(1, round(max(found[0].shape[:2]) * len(layout.members) ** 0.5 / _IMAGE_PIXELS))
+    pixels = found[0][::step, ::step]
+    pixels = (
+        pixels[..., :3]
+        if pixels.ndim == 3 and pixels.shape[2] >= 3
+        else np.repeat(pixels.reshape(*pixels.shape[:2], -1)[..., :1], 3, 2)
+    )
+    imsave(
+        jpeg := io.BytesIO(),
+        pixels if pixels.dtype == np.uint8 else np.clip(pixels / max(pixels.max(), 1), 0, 1),
+        format="jpeg",
+    )
+    return {
+        "jpeg": base64.b64encode(jpeg.getvalue()).decode("ascii"),
+        "size": (np.array(pixels.shape[1::-1]) * step / found[1]).tolist(),
     }
 
 

@@ -10,12 +10,16 @@ from anndata import AnnData
 
 from vrmle._core.log import logger
 from vrmle._data import keys
+from vrmle._data.reading.features import GENE
 from vrmle._data.reading.fields import check_anndata
 from vrmle.export._analysis import complete
 from vrmle.export._files import write_all
 from vrmle.export._maps import encode_maps
+from vrmle.export._questions import drawn, sections
 from vrmle.export._tables import tables
 from vrmle.export._words import words
+
+_SCRIPTS = ("data", "sketch", "maps", "view", "downloads", "tables", "drawing", "charts", "viewer", "sections")
 
 
 def report(
@@ -31,14 +35,15 @@ def report(
 ) -> Path:
     """Write one HTML file with every gene's map, the programs, any other results, quality and a methods paragraph.
 
-    It opens from disk and makes no request. Large analyses keep full maps for the best genes and coarser ones for the
-    rest, and the page says so. See :doc:`/report`.
+    It opens from disk and makes no request. Its reader can zoom, draw a region and download it for
+    :func:`vrmle.pp.regions`. In a large analysis most maps are approximate, and the page says which. See
+    :doc:`/report`.
 
     Parameters
     ----------
     bins
         Bins, or spots with coordinates. The screen, the smoothing and the programs are run if they are missing or
-        outdated. A comparison of conditions is shown if there is one.
+        outdated. Regions, a gradient and conditions are shown if they have been tested.
     path
         The file to write.
     cells
@@ -76,8 +81,22 @@ def report(
         raise ValueError(f"{target} is a folder or a data file. Pass the name of the page, such as 'report.html'.")
     analysis = complete(bins, cells, groupby, layer, key, n_jobs)
     maps = encode_maps(analysis, n_jobs)
-    data = tables(analysis) | maps.payload
-    write_all({target: _page(data, words(analysis, maps) | {"title": title or "Spatial gene expression"})})
+    data = tables(analysis) | maps.payload | {"sections": sections(analysis), "outlines": drawn(analysis)}
+    write_all(
+        {
+            target: _page(
+                data,
+                words(analysis, maps)
+                | {
+                    "title": title
+                    or (
+                        "Spatial gene expression" if analysis.kind is GENE else f"Where each {analysis.kind.noun} lies"
+                    ),
+                    "sections": data["sections"],
+                },
+            )
+        }
+    )
     logger.info(f"Wrote the report to {target} ({target.stat().st_size / 1e6:.1f} MB).")
     return target
 
@@ -93,5 +112,5 @@ def _page(data: dict[str, Any], text: dict[str, Any]) -> str:
     # With "<" escaped, no name can close the script or open a comment in it.
     embedded = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(read("report.html"))
-    script = read("data.js", "maps.js", "tables.js", "viewer.js", "sections.js")
+    script = read(*(f"{name}.js" for name in _SCRIPTS))
     return template.render(text, data=embedded, style=read("report.css"), script=script)

@@ -1,5 +1,6 @@
 """The report's tables, as JSON."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data import keys
+from vrmle._data.reading.features import GENE_SET
+from vrmle._data.reading.fields import in_memory
 from vrmle.export._analysis import Analysis
 
 #: The significant rows of each cell type that are kept.
@@ -18,7 +21,7 @@ def numbers(values: Any) -> list[float | None]:
     return [float(f"{value:.3g}") if np.isfinite(value) else None for value in np.asarray(values, dtype=np.float64)]
 
 
-def _texts(values: pd.Series) -> list[str | None]:
+def texts(values: pd.Series) -> list[str | None]:
     return [None if pd.isna(value) else str(value) for value in values]
 
 
@@ -32,7 +35,13 @@ def tables(analysis: Analysis) -> dict[str, Any]:
         "name": [str(name) for name in genes.index],
         "rank": [None if np.isnan(rank) else int(rank) for rank in genes["rank"]],
     }
-    table["type"] = _texts(types.main.reindex(genes.index)) if types is not None and len(types.main) else None
+    about = in_memory(analysis.bins.var).reindex(genes.index)
+    if analysis.kind is GENE_SET and "top_gene" in about:
+        table["note"] = [
+            f"{row.n_found} of its {row.n_genes} genes measured; {row.top_gene} has {row.top_share:.0%} of the counts"
+            for row in about.itertuples()
+        ]
+    table["type"] = texts(types.main.reindex(genes.index)) if types is not None and len(types.main) else None
     listed = []
     if programs is not None:
         for name, members in programs.sort_values("rank").groupby("program", observed=False):
@@ -40,6 +49,7 @@ def tables(analysis: Analysis) -> dict[str, Any]:
             listed.append({"name": keys.original_name(name), "genes": places[places >= 0].tolist()})
     return {
         "level": FDR_LEVEL,
+        "words": asdict(analysis.kind),
         "genes": table,
         "programs": listed,
         "samples": _samples(analysis),
@@ -73,7 +83,7 @@ def _within(analysis: Analysis) -> list[dict[str, Any]]:
         )
         rows = {"own": own["gene"][:_ROWS_A_TYPE].tolist(), "leaked": leaked["gene"][:_ROWS_A_TYPE].tolist()}
         sizes = {"cells": int(about["n_cells"]), "nOwn": len(own), "nLeaked": len(leaked)}
-        found.append({"name": str(name), "sources": _texts(leaked["source"][:_ROWS_A_TYPE])} | rows | sizes)
+        found.append({"name": str(name), "sources": texts(leaked["source"][:_ROWS_A_TYPE])} | rows | sizes)
     return found
 
 
@@ -81,18 +91,22 @@ def _conditions(analysis: Analysis) -> dict[str, Any] | None:
     entry = analysis.conditions
     if not entry:
         return None
-    table = entry["results"].dropna(subset="pval").sort_values("pval")
+    table = entry["results"].reindex(
+        columns=entry["results"].columns.union(["pval_share_adj"])
+    )  # format 2 has no test of share
+    table = table.dropna(subset=["pval", "pval_share_adj"], how="all").sort_values("pval")
     table = table.assign(gene=analysis.genes.index.get_indexer(table["gene"])).query("gene >= 0")
     columns = {
         "change": "log2_change",
         "low": "log2_change_low",
         "high": "log2_change_high",
         "share": "log2_share_change",
+        "shareFdr": "pval_share_adj",
     }
     rows = {name: numbers(table[source]) for name, source in (columns | {"p": "pval", "fdr": "pval_adj"}).items()}
     return {
         "names": entry["settings"]["conditions"],
-        "rows": rows | {"gene": table["gene"].tolist(), "condition": _texts(table["condition"])},
-        "subjects": {name: _texts(entry["subjects"][name]) for name in ("subject", "condition")},
+        "rows": rows | {"gene": table["gene"].tolist(), "condition": texts(table["condition"])},
+        "subjects": {name: texts(entry["subjects"][name]) for name in ("subject", "condition")},
         "strengths": [numbers(row) for row in entry["strengths"].reindex(analysis.genes.index).to_numpy()],
     }

@@ -1,6 +1,7 @@
 """What the report says in sentences."""
 
 import datetime
+import shlex
 from importlib.metadata import version
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data.keeping.ownership import graph_recipe, has_users_graph
 from vrmle._data.keeping.steps import PROGRAMS
+from vrmle._data.reading.features import CELL_TYPE
 from vrmle._data.reading.units import read_unit
 from vrmle.export._analysis import Analysis
 from vrmle.export._maps import Encoded
@@ -26,13 +28,17 @@ def words(analysis: Analysis, maps: Encoded) -> dict[str, Any]:
     found = f"{n_spatial:,} {'varies' if n_spatial == 1 else 'vary'} across the tissue"
     if n_programs and analysis.programs is not None:
         found += f", and {len(analysis.programs):,} of them fall into {_count(n_programs, 'program')}"
+    noun = analysis.kind.noun
     skipped = [] if types is None or types.groups is None else types.groups.query("skipped != ''")["skipped"].items()
     return {
-        "summary": f"{_count(len(genes), 'gene')} {'was' if len(genes) == 1 else 'were'} measured in {where}.",
+        "summary": f"{_count(len(genes), noun)} {'was' if len(genes) == 1 else 'were'} measured in {where}.",
         "finding": f"{found}.",
         "notices": _notices(analysis),
         "size_note": _size_note(analysis, maps),
-        "noun": "spot" if layout.shape == "points" else "bin",
+        "noun": noun,
+        "whole": analysis.kind.whole,
+        "command": _command(analysis),
+        "place": "spot" if layout.shape == "points" else "bin",
         "counts": analysis.counts,
         "n_programs": n_programs,
         "adjusted": _adjusted(analysis),
@@ -53,7 +59,24 @@ def _where(analysis: Analysis) -> str:
         return f"{len(layout.xy):,} spots or cells{sections}"
     shape = "square" if layout.shape == "square" else "hexagonal"
     bins = f"{_count(len(layout.xy), f'{shape} bin')} of {layout.spacing:.4g} {unit}"
+    if not layout.has_cells:
+        return f"{_count(analysis.problem.library.sum(), 'molecule')}{sections} counted in {bins}"
     return f"{_count(analysis.problem.design.n_cells.sum(), 'cell')}{sections} summed into {bins}"
+
+
+def _command(analysis: Analysis) -> str:
+    """The one that tests a drawing, with the flags that give these bins again."""
+    layout = analysis.problem.layout
+    flags = (
+        ["--no-binning"]
+        if layout.shape == "points"
+        else ["--bin-size", f"{layout.spacing:.6g}", *["--transcripts"] * (not layout.has_cells)]
+    )
+    flags += ["--shape", "hex"] * (layout.shape == "hex") + ["--spatial-key", layout.spatial_key] * (
+        layout.spatial_key != "spatial"
+    )
+    flags += ["--sample-key", layout.library_key] if layout.library_key else []
+    return shlex.join(["vrmle", "screen", "YOUR_DATA", "-o", "tested", *flags, "--regions", "regions.geojson"])
 
 
 def _adjusted(analysis: Analysis) -> str:
@@ -66,12 +89,16 @@ def _adjusted(analysis: Analysis) -> str:
 def _notices(analysis: Analysis) -> list[str]:
     notices, status, library = list(analysis.warnings), analysis.genes["status"], analysis.problem.design.library
     if failed := int(status.isin(["failed", "not_converged"]).sum()):
-        notices.append(f"The fit failed or did not converge for {_count(failed, 'gene')}.")
+        notices.append(f"The fit failed or did not converge for {_count(failed, analysis.kind.noun)}.")
     if unscreened := int(status.isna().sum()):
-        notices.append(f"The screen left out {_count(unscreened, 'gene')}, which have maps but no statistics.")
+        notices.append(
+            f"The screen left out {_count(unscreened, analysis.kind.noun)}, which have maps but no statistics."
+        )
     if analysis.thin.mean() > 0.1:
         notices.append(f"{analysis.thin.mean():.0%} of the tissue has next to no counts, and is grey in the maps.")
-    if analysis.counts and library is not None and np.median(library) < 30:
+    if analysis.kind is CELL_TYPE:
+        notices.append("The types' shares of the cells sum to one, so a type also falls wherever another rises.")
+    elif analysis.counts and library is not None and np.median(library) < 30:
         notices.append(
             f"A typical bin has only {_count(np.median(library), 'count')}. Larger bins would give clearer maps."
         )
@@ -81,14 +108,17 @@ def _notices(analysis: Analysis) -> list[str]:
 
 
 def _size_note(analysis: Analysis, maps: Encoded) -> str:
-    pooled = f", pooled over squares of {maps.pooled} × {maps.pooled}" if maps.pooled > 1 else ""
     if not analysis.counts:
-        return f"To keep this file small, the maps are coarsened{pooled}." if pooled else ""
+        side = max(maps.sides)
+        return (
+            f"To keep this file small, the maps are pooled over squares of up to {side} × {side}." if side > 1 else ""
+        )
     if maps.n_full == len(analysis.genes):
         return ""
     return (
-        f"To keep this file small, only the top {_count(maps.n_full, 'gene')} have smoothed maps. The other "
-        f"{len(analysis.genes) - maps.n_full:,} show their observed counts{pooled}."
+        f"To keep this file small, {_count(maps.n_full, analysis.kind.noun)} have exact maps. The other "
+        f"{len(analysis.genes) - maps.n_full:,} are marked as approximate: they are redrawn from the patterns that "
+        f"they share, and from their counts in squares of {' or '.join(map(str, maps.sides))} a side."
     )
 
 
@@ -98,9 +128,16 @@ def _comparison(analysis: Analysis) -> str:
         return ""
     sizes = entry["subjects"]["condition"].astype(str).value_counts()
     reference, *others = (f"{name} ({_count(sizes[name], 'subject')})" for name in entry["settings"]["conditions"])
-    n_found = entry["results"].loc[entry["results"]["pval_adj"] < FDR_LEVEL, "gene"].nunique()
-    differ = f"{_count(n_found, 'gene') if n_found else 'No gene'} {'differ' if n_found > 1 else 'differs'}"
-    return f"{differ} at an FDR of {FDR_LEVEL:.0%} between {' or '.join(others)} and the reference, {reference}."
+    table = entry["results"].reindex(columns=["gene", "pval_adj", "pval_share_adj"])
+    in_pattern, in_share = (
+        table.loc[table[name] < FDR_LEVEL, "gene"].nunique() for name in ("pval_adj", "pval_share_adj")
+    )
+    shares = f" and {in_share:,} in share" if table["pval_share_adj"].notna().any() else ""
+    differ = (
+        f"{_count(in_pattern, analysis.kind.noun)} {'differs' if in_pattern == 1 else 'differ'} in strength of "
+        f"pattern{shares}"
+    )
+    return f"{differ}, at an FDR of {FDR_LEVEL:.0%}, between {' or '.join(others)} and the reference, {reference}."
 
 
 def _quality(analysis: Analysis) -> list[list[str]]:
@@ -110,7 +147,7 @@ def _quality(analysis: Analysis) -> list[list[str]]:
             name,
             f"{len(rows):,}",
             "–" if design.library is None else f"{np.median(design.library[rows]):,.0f}",
-            "–" if layout.shape == "points" else f"{np.median(design.n_cells[rows]):,.0f}",
+            "–" if not layout.has_cells else f"{np.median(design.n_cells[rows]):,.0f}",
             f"{thin[rows].sum():,}",
         ]
         for name, rows in zip(layout.sample_names, layout.members, strict=True)
@@ -119,28 +156,36 @@ def _quality(analysis: Analysis) -> list[list[str]]:
 
 def _methods(analysis: Analysis, maps: Encoded) -> list[str]:
     bins, types, entry = analysis.bins, analysis.types, analysis.conditions
+    noun = analysis.kind.noun
     libraries = ", ".join(f"{name} {version(name)}" for name in ("anndata", "numpy", "scipy", "numba"))
     graph = "user-supplied" if has_users_graph(bins) else graph_recipe(bins, analysis.problem.layout.shape)["kind"]
     allowed = ", ".join(
         filter(None, ["depth", "sample" * (len(analysis.problem.layout.members) > 1), _adjusted(analysis)])
     )
     sentences = [
-        f"Spatial expression of {_count(bins.n_vars, 'gene')} in {_where(analysis)} was analysed with vrmle "
-        f"{version('vrmle')} ({libraries}).",
-        f"Each gene was tested for spatial variation with a multi-scale score test on a {graph} neighbour graph, "
+        f"The spatial distribution of {_count(bins.n_vars, noun)} in {_where(analysis)} was analysed with vrmle "
+        f"{version('vrmle')} ({libraries}), which implements the variational REML of D. Thakur, “Variational "
+        "Approximated Restricted Maximum Likelihood Estimation for Spatial Data”.",
+        f"Each {noun} was tested for spatial variation with a multi-scale score test on a {graph} neighbour graph, "
         f"allowing for {allowed}, and p-values were adjusted by the Benjamini–Hochberg method.",
     ]
     if analysis.programs is not None:
         made = PROGRAMS.entry(bins, analysis.key)["settings"]
         sentences += [
-            "The strength of a pattern is the coefficient of variation of the gene's share of transcripts, estimated "
-            "from products of residuals in neighbouring units.",
+            f"The strength of a pattern is the coefficient of variation of the {noun}'s share of "
+            f"{analysis.kind.whole}, estimated from products of residuals in neighbouring units.",
             "Maps are posterior modes, with 95% intervals, of an overdispersed Poisson model with an intrinsic "
-            "conditional autoregressive (ICAR) prior, whose smoothness was chosen for each gene by approximate "
+            f"conditional autoregressive (ICAR) prior, whose smoothness was chosen for each {noun} by approximate "
             f"restricted maximum likelihood{', borrowing strength from the other genes' * maps.borrowed}.",
-            "Programs are average-linkage clusters of the genes' spatial correlations, cut at "
-            f"{made['resolution'] / (1 + made['resolution']):.2g}, with at least {made['min_genes']} genes.",
+            f"Programs are average-linkage clusters of the {noun}s' spatial correlations, cut at "
+            f"{made['resolution'] / (1 + made['resolution']):.2g}, with at least {made['min_genes']} {noun}s.",
         ]
+    if analysis.asked.keys() - {"conditions-within"}:
+        sentences.append(
+            "Regions and distances were fixed effects in a linear model of each share with an ICAR field, and the "
+            "larger of the model's p-value and a spatial sandwich p-value was taken; with subjects, each one's "
+            "pooled log fold change was tested by a moderated t-test."
+        )
     if types is not None and types.table is not None:
         sentences.append(
             f"The test was repeated within each cell type ({types.groupby}), and patterns that transcripts from "
@@ -149,7 +194,7 @@ def _methods(analysis: Analysis, maps: Encoded) -> list[str]:
     if entry:
         unit = f"subject ({entry['settings']['subject']})" if entry["settings"].get("subject") else "section"
         sentences.append(
-            f"Log strengths were compared between conditions ({entry['settings']['condition']}) with the {unit} as the "
-            "unit, by a weighted linear model with empirical-Bayes moderated variances."
+            f"Log strengths and log shares were compared between conditions ({entry['settings']['condition']}) with "
+            f"the {unit} as the unit, by a weighted linear model with empirical-Bayes moderated variances."
         )
     return sentences

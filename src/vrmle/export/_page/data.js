@@ -2,6 +2,8 @@
 
 const DATA = JSON.parse(document.getElementById("data").textContent);
 const GENES = DATA.genes;
+const NOUN = DATA.words.noun;
+const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
 const PROGRAM_OF = new Map(DATA.programs.flatMap((program) => program.genes.map((gene) => [gene, program.name])));
 
 const byId = (id) => document.getElementById(id);
@@ -28,11 +30,14 @@ function format(value, digits = 3) {
 const fixed = (value) => (value === null ? "–" : value.toFixed(2));
 const formatP = (value) => (value !== null && value < 1e-10 ? "<1e-10" : format(value, 2));
 
-async function inflate(text) {
-  const bytes = Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
-  return new Response(stream).arrayBuffer();
+function bytesOf(text) {
+  const characters = atob(text);
+  const bytes = new Uint8Array(characters.length);
+  for (let at = 0; at < bytes.length; at++) bytes[at] = characters.charCodeAt(at);
+  return bytes;
 }
+
+const inflate = (text) => new Response(new Blob([bytesOf(text)]).stream().pipeThrough(new DecompressionStream("deflate"))).arrayBuffer();
 
 // Rows of 8-bit values, each with its own low end, high end and power.
 async function decode({ bytes, scales }) {
@@ -40,16 +45,33 @@ async function decode({ bytes, scales }) {
   const length = levels.length / scales.length;
   return scales.map(([low, high, power], row) => {
     const values = Float64Array.from({ length: 256 }, (_, level) => low + (high - low) * (level / 255) ** power);
-    return Float32Array.from(levels.subarray(row * length, (row + 1) * length), (level) => values[level]);
+    const decoded = new Float32Array(length);
+    for (let at = 0; at < length; at++) decoded[at] = values[levels[row * length + at]];
+    return decoded;
   });
+}
+
+// Counts, from one plane for each of their bytes. The result gives one of `rows` rows.
+async function decodeCounts({ bytes, planes, step }, rows = 1) {
+  const stored = new Uint8Array(await inflate(bytes));
+  const length = stored.length / planes / rows;
+  return (row) => {
+    const counts = new Float64Array(length);
+    for (let plane = 0; plane < planes; plane++) {
+      const [start, worth] = [(plane * rows + row) * length, step * 256 ** plane];
+      for (let at = 0; at < length; at++) counts[at] += worth * stored[start + at];
+    }
+    return counts;
+  };
 }
 
 // The bins or spots. `loadUnits` adds an array for each of their columns.
 const UNITS = DATA.units;
+const PLACE = UNITS.shape === "points" ? "spot" : "bin";
 
 async function loadUnits() {
-  const names = ["x", "y", "sample", "library", "cells", "thin", "pool"];
-  const values = new Float32Array(await inflate(UNITS.columns));
+  const names = ["x", "y", "sample", "library", "cells", "thin", "column", "row"];
+  const values = new Float64Array(await inflate(UNITS.columns));
   UNITS.count = values.length / names.length;
   names.forEach((name, row) => (UNITS[name] = values.subarray(row * UNITS.count, (row + 1) * UNITS.count)));
   UNITS.members = UNITS.pitch.map(() => []);
@@ -62,14 +84,16 @@ async function loadUnits() {
   // One box for every sample, so that all are drawn at one scale.
   const [width, height] = [0, 1].map((axis) => Math.max(...UNITS.extent.map((size, s) => size[axis] + 1.5 * UNITS.pitch[s][axis])));
   UNITS.box = [Math.max(width, height / 1.4), height];
+  UNITS.pictures = await Promise.all(UNITS.images.map((image) => image && createImageBitmap(new Blob([bytesOf(image.jpeg)], { type: "image/jpeg" }))));
 }
 
-// A gene's values in every unit. One without a full map has only pooled observations.
+const perTenThousand = (counts, library) => counts.map((count, at) => (library[at] > 0 ? (1e4 * count) / library[at] : 0));
+
+// A gene's values in every unit.
 async function loadGene(gene) {
   const stored = DATA.maps[gene];
-  const rows = await decode(stored);
-  if (rows.length === 1) return { observed: UNITS.pool.map((pool) => rows[0][pool]) };
-  const [mean, low, high, counts] = rows;
-  const observed = counts.map((count, unit) => (UNITS.library[unit] > 0 ? (1e4 * count) / UNITS.library[unit] : 0));
-  return stored.empty ? { observed, counts } : { mean, low, high, observed, counts };
+  if ("bundle" in stored) return loadSketch(stored);
+  const [countsOf, smooth] = await Promise.all([decodeCounts(stored.counts), stored.smooth ? decode(stored.smooth) : []]);
+  const [counts, [mean, low, high]] = [countsOf(0), smooth];
+  return { mean, low, high, counts, observed: perTenThousand(counts, UNITS.library) };
 }

@@ -31,7 +31,7 @@ async function showPrograms(from, to) {
     const samples = mostVaried(score);
     const map = drawValues(`Program ${name}`, score, "fold", { small: true, samples, range: rangeOf(score, false) });
     const note = samples.length < DATA.samples.length ? `; its ${samples.length} clearest sections` : "";
-    return element("article", { className: "card" }, heading(name, `${genes.length} genes${note}`), ...map, geneChips(genes, 7));
+    return element("article", { className: "card" }, heading(name, `${genes.length} ${NOUN}s${note}`), ...map, geneChips(genes, 7));
   });
   byId("program-cards").append(...(await Promise.all(cards)));
   byId("all-programs").hidden = to >= DATA.programs.length;
@@ -58,10 +58,9 @@ function showTypes() {
 }
 
 function showQuality() {
-  const noun = UNITS.shape === "points" ? "spot" : "bin";
   const map = (title, values, label) => element("div", {}, element("h4", {}, title), ...drawValues(title, values, label, { grey: false }));
-  if (UNITS.library.some(Boolean)) byId("quality-maps").append(map(`Counts per ${noun}`, UNITS.library, "counts"));
-  if (noun === "bin") byId("quality-maps").append(map("Cells per bin", UNITS.cells, "cells"));
+  if (UNITS.library.some(Boolean)) byId("quality-maps").append(map(`Counts per ${PLACE}`, UNITS.library, "counts"));
+  if (UNITS.hasCells) byId("quality-maps").append(map("Cells per bin", UNITS.cells, "cells"));
   byId("quality-maps").hidden = !byId("quality-maps").children.length;
 }
 
@@ -72,7 +71,12 @@ function copyMethods() {
 
 async function start() {
   await loadUnits();
+  startView();
+  startDrawing();
+  byId("download-map").onclick = downloadMap;
+  byId("download-picture").onclick = downloadPicture;
   listGenes();
+  DATA.sections.forEach(listSection);
   if (DATA.conditions) listConditions();
   if (DATA.within.length) showTypes();
   await showGene(Math.max(geneInAddress() ?? 0, 0));

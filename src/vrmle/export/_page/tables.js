@@ -1,9 +1,7 @@
 // A sortable table whose rows each stand for a gene. Long tables grow as they are scrolled.
 
-const PAGE = 400;
-
 // A column has a title, a few words `about` it, a `value` for each row, and perhaps a way to `show` it.
-function geneTable(table, columns, count, geneOf) {
+function geneTable(table, name, columns, count, geneOf, page = 400) {
   const state = { column: columns.find((column) => column.sorted), descending: false, keep: () => true, rows: [], shown: 0 };
   const body = element("tbody");
   const more = element("button", { type: "button", onclick: grow });
@@ -19,6 +17,10 @@ function geneTable(table, columns, count, geneOf) {
     return head;
   });
   table.append(element("thead", {}, element("tr", {}, ...heads)), body, foot);
+  // The rows as they are filtered and sorted, all of them, with the numbers behind what is shown.
+  const headers = columns.map(({ title, header }) => header ?? title);
+  const download = () => saveTable(name, [headers, ...state.rows.map((row) => columns.map(({ value }) => value(row)))]);
+  table.prepend(element("caption", {}, element("button", { type: "button", onclick: download }, "Download table")));
   table.parentElement.onscroll = ({ target }) => target.scrollTop + 2 * target.clientHeight > target.scrollHeight && grow();
 
   // Missing values go last, whichever way the rest is sorted.
@@ -42,7 +44,7 @@ function geneTable(table, columns, count, geneOf) {
   }
 
   function grow() {
-    body.append(...state.rows.slice(state.shown, (state.shown += PAGE)).map(makeRow));
+    body.append(...state.rows.slice(state.shown, (state.shown += page)).map(makeRow));
     foot.hidden = state.shown >= state.rows.length;
     more.textContent = `Show more (${format(state.rows.length - state.shown)} left)`;
   }
@@ -72,14 +74,14 @@ function listGenes() {
   const programOf = (gene) => PROGRAM_OF.get(gene) ?? null;
   const columns = [
     { title: "Rank", about: "clearest first", value: from("rank"), show: (rank) => String(rank ?? "–"), sorted: true },
-    { title: "Gene", value: from("name"), isGene: true },
+    { title: capitalised(NOUN), value: from("name"), isGene: true },
     UNITS.counts && { title: "Strength", about: "0 is flat", value: from("strength"), show: fixed, largestFirst: true },
-    UNITS.counts && { title: "Abundance", about: `counts per ${UNITS.shape === "points" ? "spot" : "cell"}`, value: from("abundance"), show: (value) => format(value, 2), largestFirst: true },
+    UNITS.counts && { title: "Abundance", about: `counts per ${UNITS.hasCells ? "cell" : PLACE}`, value: from("abundance"), show: (value) => format(value, 2), largestFirst: true },
     { title: "FDR", about: `spatial if under ${DATA.level}`, value: from("fdr"), show: formatP },
     DATA.programs.length && { title: "Program", about: "shared pattern", value: programOf },
     GENES.type && { title: "Cell type", about: "has most of its counts", value: from("type") },
   ].filter(Boolean);
-  const table = geneTable(byId("gene-table"), columns, GENES.name.length, (row) => row);
+  const table = geneTable(byId("gene-table"), `${NOUN}s`, columns, GENES.name.length, (row) => row);
 
   // A search looks at genes' names, and turns to programs and types only if no name has the text.
   const search = byId("search");
@@ -97,18 +99,31 @@ function listGenes() {
   search.oninput();
 }
 
+const fold = (change) => (change === null ? "–" : `×${format(2 ** change)}`);
+
+// A section on regions, on a distance, or on changes within cell types.
+function listSection({ id, genes, columns }) {
+  const shows = { fold, number: (value) => format(value), p: formatP };
+  const own = columns.map(({ title, about, kind, values }) => ({
+    title, about, header: kind === "fold" ? `log2 ${title.toLowerCase()}` : title, value: (row) => values[row], show: shows[kind], largestFirst: kind === "fold",
+  }));
+  const order = { title: "Row", value: (row) => row + 1, show: String, sorted: true };
+  const gene = { title: capitalised(NOUN), value: (row) => GENES.name[genes[row]], isGene: true };
+  geneTable(byId(`${id}-table`), id, [order, gene, ...own], genes.length, (row) => genes[row], 100);
+}
+
 function listConditions() {
   const { rows, names } = DATA.conditions;
   const from = (name) => (row) => rows[name][row];
-  const fold = (change) => `×${(2 ** change).toFixed(2)}`;
   const columns = [
-    { title: "Gene", value: (row) => GENES.name[rows.gene[row]], isGene: true },
+    { title: capitalised(NOUN), value: (row) => GENES.name[rows.gene[row]], isGene: true },
     { title: "Condition", about: `against ${names[0]}`, value: from("condition") },
-    { title: "Change in strength", about: "above ×1 is more patterned", value: from("change"), show: fold, largestFirst: true },
-    { title: "95% interval", about: "of that change", value: from("low"), show: (low, row) => `${fold(low)} to ${fold(rows.high[row])}`, largestFirst: true },
+    { title: "Change in strength", header: "log2 change in strength", about: "above ×1 is more patterned", value: from("change"), show: fold, largestFirst: true },
+    { title: "95% interval", header: "log2 lower limit", about: "of that change", value: from("low"), show: (low, row) => `${fold(low)} to ${fold(rows.high[row])}`, largestFirst: true },
     { title: "p-value", about: "for one gene alone", value: from("p"), show: formatP, sorted: true },
     { title: "FDR", about: `a finding if under ${DATA.level}`, value: from("fdr"), show: formatP },
-    { title: "Change in share", about: "of all transcripts; not tested", value: from("share"), show: fold, largestFirst: true },
+    { title: "Change in share", header: "log2 change in share", about: `of all ${DATA.words.whole}`, value: from("share"), show: fold, largestFirst: true },
+    { title: "FDR of share", value: from("shareFdr"), show: formatP },
   ];
-  geneTable(byId("condition-table"), columns, rows.gene.length, from("gene"));
+  geneTable(byId("condition-table"), "conditions", columns, rows.gene.length, from("gene"));
 }
