@@ -126,7 +126,7 @@ def shares() -> None:
     from simulate import thin
 
     rng, spots, found = np.random.default_rng(0), load("synovium"), []
-    for number, chosen in enumerate(arbitrary_splits(spots)):
+    for chosen in arbitrary_splits(spots):
         genes = rng.choice(spots.n_vars, 50, replace=False)
         thinned = thin(spots, genes, np.where(chosen, 0.5, 1), rng)
         thinned.obs["split"] = pd.Categorical(chosen)
@@ -137,7 +137,7 @@ def shares() -> None:
                 "planted": np.isin(np.arange(spots.n_vars), genes),
             }
         )
-        found.append(table.assign(study="synovium", deseq=deseq(thinned, "split") if number % 3 == 0 else np.nan))
+        found.append(table.assign(study="synovium", deseq=deseq(thinned, "split")))
     batched = []
     for _ in range(8):
         cells, genes = (

@@ -1,6 +1,6 @@
 """A simulated whole transcriptome: 74,000 bins × 18,000 genes. Every figure is a ratio within this run.
 
-Name the parts to run as arguments: screen, peers, avx2, command, smoothing, maps.
+Name the parts to run as arguments: screen, peers, avx2, command, smoothing, maps, small_page.
 """
 
 import atexit
@@ -13,6 +13,7 @@ from pathlib import Path
 
 import anndata as ad
 import numpy as np
+import pandas as pd
 from simulate import whole_transcriptome
 from timing import in_new_process, release, seconds, timed_in_new_process, timed_in_turn
 
@@ -20,6 +21,7 @@ import vrmle as vr
 
 FOLDER = Path(tempfile.mkdtemp())
 atexit.register(shutil.rmtree, FOLDER)
+OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
 READ = f"import anndata, numpy, vrmle as vr; bins = anndata.read_h5ad({str(FOLDER / 'bins.h5ad')!r})"
 
 
@@ -117,6 +119,52 @@ def smoothing() -> None:
     )
 
 
+REDRAWS = """async (genes) => {
+    const timed = async (step) => {
+        const start = performance.now();
+        await step();
+        await new Promise(requestAnimationFrame);
+        return (performance.now() - start) / 1000;
+    };
+    const rows = [];
+    for (const [turn, name] of genes.entries()) {
+        const choosing = await timed(() => showGene(GENES.name.indexOf(name)));
+        const zooming = await timed(() => zoom(turn % 2 ? 1 / 1.5 : 1.5));
+        rows.push({ choosing, zooming, values: Array.from(shownMaps[0].values).join() });
+    }
+    return rows;
+}"""
+
+
+def maps() -> None:
+    """The report that `command` wrote, in a browser, for genes drawn from the 3,000 best."""
+    from playwright.sync_api import sync_playwright
+
+    if not (FOLDER / "out").exists():
+        command()
+    bins = section().copy()
+    best = pd.read_csv(FOLDER / "out" / "results.csv", index_col=0).index[:3000]
+    genes = list(np.random.default_rng(0).choice(best, 32, replace=False))
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE).new_page()
+        page.goto((FOLDER / "out" / "report.html").as_uri())
+        page.wait_for_selector("body[data-ready]")
+        drawn = pd.DataFrame(page.evaluate(REDRAWS, genes), genes)
+    vr.tl.smooth(bins, genes)
+    alike = [
+        np.corrcoef(np.array(text.split(","), float), vr.get.smooth(bins, gene)["mean"])[0, 1]
+        for gene, text in drawn.pop("values").items()
+    ]
+    print(f"Correlation with tl.smooth: median {np.nanmedian(alike):.2f}, least {np.nanmin(alike):.2f}")
+    print("Seconds to redraw:", drawn.agg(["median", "max"]).round(3).to_dict())
+
+
+def small_page() -> None:
+    cells = vr.datasets.simulate_tissue(140_000, 380, counts_per_cell=30, rng=0)
+    path = vr.export.report(bins := vr.pp.bin_cells(cells, 50), FOLDER / "small.html")
+    print(f"The report of {bins.n_vars} genes × {bins.n_obs:,} bins has {path.stat().st_size / 1e6:.1f} MB")
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("screen", "peers", "avx2", "command", "smoothing", "maps"):
+    for part in sys.argv[1:] or ("screen", "peers", "avx2", "command", "smoothing", "maps", "small_page"):
         globals()[part]()

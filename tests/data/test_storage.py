@@ -121,3 +121,18 @@ def test_format_2_still_opens(tmp_path, suffix):
     assert set(vr.get.programs(bins)["program"]) == set(bins.obsm["vrmle_programs"].columns) != set()
     vr.export.report(bins, tmp_path / "report.html", cells=cells)
     assert not [key for key in (*bins.uns, *cells.uns) if key.endswith("_replaced")]  # all was found to be current
+
+
+@pytest.mark.parametrize("suffix", [None, ".zarr"])
+def test_format_3_still_opens(tmp_path, suffix):
+    bins, cells = (ad.read_h5ad(FIXTURES / name) for name in ("format_3.h5ad", "format_3_cells.h5ad"))
+    assert bins.uns["vrmle"]["format_version"] == 3
+    if suffix:
+        bins, cells = round_trip(bins, tmp_path / "bins.zarr"), round_trip(cells, tmp_path / "cells.zarr")
+    for table in (vr.get.regions, vr.get.gradient, vr.get.conditions):
+        assert len(table(bins)) == 8 and "verdict" in table(cells)
+    assert len(vr.get.results(bins)) == 8 and len(vr.get.within(cells)) == 16
+    assert_allclose(vr.get.smooth(bins, "HLA-A/B")["mean"], bins.layers["vrmle_smooth"][:, 1])
+    assert len(vr.pl.regions(bins, "HLA-A/B")) > 1 and vr.pl.gradient(bins, "HLA-A/B").lines
+    vr.export.report(bins, tmp_path / "report.html", cells=cells)
+    assert not [key for key in (*bins.uns, *cells.uns) if key.endswith("_replaced")]

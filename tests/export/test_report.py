@@ -1,4 +1,4 @@
-"""The report in a real browser. Every page is checked for console errors and requests when it is closed."""
+"""The report in a real browser."""
 
 import re
 from urllib.parse import quote
@@ -6,7 +6,7 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 import pytest
-from builders import log_normalised, patchy, spots, totals, with_genes
+from builders import log_normalised, patchy, totals, with_genes
 
 import vrmle as vr
 from vrmle.export import _maps
@@ -17,27 +17,6 @@ HOSTILE = [
     "a&b 'c' 100%",
     "<!--{{ 7 }}",
 ]
-
-
-@pytest.fixture
-def visit(browser):
-    pages, problems = [], []
-
-    def open_page(path, address="", width=1400):
-        page = browser.new_page(viewport={"width": width, "height": 900})
-        page.on("console", lambda message: problems.append(message.text))
-        page.on("pageerror", lambda error: problems.append(str(error)))
-        page.on("request", lambda request: request.url.startswith(path.as_uri()) or problems.append(request.url))
-        page.goto(path.as_uri() + address)
-        page.wait_for_selector("body[data-ready]")
-        pages.append(page)
-        return page
-
-    yield open_page
-    for page in pages:
-        assert page.evaluate("window.owned") is None
-        page.close()
-    assert not problems
 
 
 @pytest.fixture(scope="module")
@@ -131,16 +110,16 @@ def test_a_study_of_hexagons(visit, tmp_path):
     assert page.text_content("#condition-table tbody td") == vr.get.conditions(bins).index[0]
 
 
-def test_large_work_is_cut_down_and_says_so(visit, tmp_path, monkeypatch):
-    units = spots(n_genes=30, n_spatial=4)
-    monkeypatch.setattr(_maps, "_FULL_BYTES", 4 * 400 * 5)
-    monkeypatch.setattr(_maps, "_COARSE_BYTES", 25 * 110)
-    page = visit(vr.export.report(units, tmp_path / "page.html"))
-    assert re.search(r"only the top 5 genes.*other 25.*squares of 2 × 2", page.text_content("#genes"))
-    assert page.locator("#gene-maps canvas").count() == 2
-    page.click("#gene-table tbody tr:last-child")
-    shows(page, listed(page)[-1])
-    assert page.locator("#gene-maps canvas").count() == 1
+def test_large_work_has_approximate_maps_and_says_so(visit, tmp_path, monkeypatch):
+    bins = vr.pp.bin_cells(vr.datasets.demo_tissue(), 25)
+    for name, value in {"_ALL_BYTES": 0, "_LEADING_BYTES": 4 * bins.n_obs * 5, "_FINE_TEXT": 75 * 1200}.items():
+        monkeypatch.setattr(_maps, name, value)
+    page = visit(vr.export.report(bins, tmp_path / "page.html"), "#gene=Hypoxia3")
+    assert re.search(r"5 genes have exact maps.*other 75.*squares of [23] a side", page.text_content("#genes"))
+    assert page.locator("#gene-maps h4").first.text_content() == "Smoothed (approximate)"
+    vr.tl.smooth(bins, "Hypoxia3")
+    drawn = page.evaluate("Array.from(shownMaps[0].values)")
+    assert np.corrcoef(drawn, vr.get.smooth(bins, "Hypoxia3")["mean"])[0, 1] > 0.85
 
 
 def test_warnings_from_binning_and_values_that_are_not_counts(visit, tmp_path):

@@ -1,6 +1,6 @@
 // The chosen gene's maps move together: by wheel, drag, pinch and keyboard. The view stays when the gene changes.
 
-const OUTLINE_COLOURS = ["#00e5ff", "#7cff4f", "#ffffff", "#4f8cff", "#ffe94f", "#b0ffd9", "#ff9ecf", "#a0a0a0"];
+const OUTLINE_COLOURS = ["#00e5ff", "#7cff4f", "#4f8cff", "#ffe94f", "#b0ffd9", "#ff9ecf", "#a0a0a0"];
 const OUTLINE_NAMES = [...new Set(DATA.outlines.map(({ name }) => name))];
 const outlineColour = (name) => OUTLINE_COLOURS[OUTLINE_NAMES.indexOf(name) % OUTLINE_COLOURS.length];
 const ZOOM_STEP = 1.5;
@@ -27,7 +27,7 @@ function drawMarks(canvas, frame) {
   for (const { name, rings, unit } of byId("show-outlines").checked ? DATA.outlines.filter(here) : []) {
     for (const ring of rings) stroke(context, frame, ring.map(([x, y]) => [x * unit, y * unit]), outlineColour(name));
   }
-  for (const { points } of regions.filter(here)) stroke(context, frame, points, "#3ee0d0");
+  for (const { points } of regions.filter(here)) stroke(context, frame, points, "#fff");
   if (sketching && here(sketching)) stroke(context, frame, [sketching.points[0], ...sketching.points], "#fff", false);
   if (cursor >= 0 && UNITS.sample[cursor] === frame.sample) {
     const reach = frame.width / 90 / frame.scale;
