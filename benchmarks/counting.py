@@ -70,6 +70,24 @@ def types() -> None:
         print(f"{group}:", ", ".join(table["gene"][:3]))
 
 
+def figures() -> None:
+    """Those of docs/counting.md."""
+    folder, crop = Path(__file__).parents[1] / "docs" / "figures", load("crop")
+    markers = {
+        "Epithelium": ["EPCAM", "KRT7", "KRT8", "CDH1", "TACSTD2"],
+        "Myoepithelium": ["KRT5", "KRT14", "MYLK", "ACTA2", "MYH11"],
+        "T cells": ["CD3D", "CD3E", "CD3G", "TRAC", "CD247"],
+        "Vessels": ["PECAM1", "VWF", "CLDN5", "KDR", "CLEC14A"],
+    }
+    panels = {
+        "types": (vr.pp.count_types(crop, "cell_type", 50), ["DCIS_2", "Myoepi_ACTA2+", "CD4+_T_Cells", "Stromal"]),
+        "sets": (vr.pp.gene_sets(vr.pp.bin_cells(crop, 50), markers), list(markers)),
+    }
+    for name, (bins, shown) in panels.items():
+        axes = vr.pl.smooth(bins, shown, show=False)
+        axes[0].figure.savefig(folder / f"counting_{name}.png", dpi=70)
+
+
 if __name__ == "__main__":
     for part in sys.argv[1:] or ("molecules", "types"):
         globals()[part]()

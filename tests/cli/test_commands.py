@@ -167,8 +167,11 @@ def test_the_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert run("demo") == 0 and "report.html" in capsys.readouterr().out
     out = tmp_path / "demo"
-    assert set(pd.read_csv(out / "within.csv")["group"]) == {"Epithelial", "Stromal", "Immune"}
-    assert vr.datasets.toy_xenium().var.loc[table_in(out).index[:15], "is_spatial"].all()
+    assert set(pd.read_csv(out / "within.csv")["group"]) == set(vr.datasets.demo_tissue().obs["cell_type"])
+    assert not table_in(out).index[:30].str.startswith("Flat").any()
+    assert pd.read_csv(out / "programs.csv")["program"].nunique() >= 4
+    assert pd.read_csv(out / "regions.csv").query("group == 'tumour'")["gene"].iloc[0].startswith("Tumour")
+    assert (pd.read_csv(out / "gradient.csv")["pval_adj"] < 0.05).any()
 
 
 def test_the_simulation_study(out):

@@ -93,7 +93,7 @@ def test_a_table_in_microns_that_annotates_labels_in_pixels(cells):
     cells.obsm["spatial"] = (places[:, ::-1] + 0.5) * PIXEL
     table = TableModel.parse(cells, region="labels", region_key="region", instance_key="instance")
     sdata = spatialdata.SpatialData(labels={"labels": Labels2DModel.parse(image, dims=("y", "x"))}, tables={"t": table})
-    bins = vr.pp.bin_cells(sdata, 2)
+    bins = vr.pp.bin_cells(sdata, 8 * PIXEL)
     vr.tl.to_spatialdata(bins, sdata)
     assert_allclose(global_centres(sdata, "vrmle_bins"), bins.obsm["spatial"] / PIXEL)
 
@@ -116,7 +116,7 @@ def test_a_large_label_image_is_never_whole_in_memory(cells):
     cells.obsm["spatial"] = (places[:, ::-1] + 0.5) * PIXEL
     table = TableModel.parse(cells, region="labels", region_key="region", instance_key="instance")
     sdata = spatialdata.SpatialData(labels={"labels": Labels2DModel.parse(image, dims=("y", "x"))}, tables={"t": table})
-    bins = vr.pp.bin_cells(sdata, 200)
+    bins = vr.pp.bin_cells(sdata, 1024 * PIXEL)
     tracemalloc.start()
     vr.tl.to_spatialdata(bins, sdata)
     peak = tracemalloc.get_traced_memory()[1]

@@ -169,16 +169,18 @@ def test_places_without_data_are_dark(visit, asked):
     assert max(*corner[:3], *thin) < 80
 
 
-def test_the_image_lies_under_its_spots(visit, tmp_path):
-    units = spots(n_genes=20, n_spatial=4)
-    xy = units.obsm["spatial"] = units.obsm["spatial"] + [300, 90]
-    pixels = np.zeros((*(xy.max(axis=0)[::-1] / 2 + 30).astype(int), 3), np.uint8)
-    reach, (column, row) = int(np.ptp(xy[:, 0]) / 60), (xy[127] / 2).astype(int)
-    pixels[row - reach : row + reach + 1, column - reach : column + reach + 1] = 255
-    units.uns["spatial"] = {"slide": {"images": {"hires": pixels}, "scalefactors": {"tissue_hires_scalef": 0.5}}}
+def test_the_image_lies_under_its_spots(visit, shared, tmp_path):
+    """The run's own image is blank, so one spot is painted on it where Space Ranger's files say that it lies."""
+    run = shared / "data" / "visium_mouse"
+    units, scale = vr.io.read(run), json.loads((run / "spatial" / "scalefactors_json.json").read_text())
+    listed = pd.read_csv(run / "spatial" / "tissue_positions_list.csv", header=None, index_col=0)
+    row, column = (listed.loc[units.obs_names[127], [4, 5]] * scale["tissue_hires_scalef"]).astype(int)
+    (library,) = units.uns["spatial"].values()
+    pixels = library["images"]["hires"] = library["images"]["hires"].copy()
+    pixels[row - 9 : row + 10, column - 9 : column + 10] = 255
     page = visit(vr.export.report(units, tmp_path / "page.html"))
     page.fill("#opacity", "0")
     canvas = page.locator("#gene-maps canvas").first
     shown = imread(io.BytesIO(canvas.screenshot()))[..., :3].min(axis=2)
-    white = np.median(np.argwhere(shown > 0.95), axis=0) / shown.shape
+    white = (np.median(np.argwhere(shown[8:-8, 8:-8] > 0.9), axis=0) + 8.5) / shown.shape
     assert unit_at(page, canvas, white[::-1]) == 127

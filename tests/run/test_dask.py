@@ -123,8 +123,8 @@ def test_threads_of_a_worker_never_hold_factors_of_their_own(panel, monkeypatch)
         finally:
             running.pop()
 
-    for name in ("FACTOR_BYTES", "BATCH_BYTES"):
-        monkeypatch.setattr(factors, name, 1)
+    monkeypatch.setattr(factors, "FACTOR_BYTES", 1)
+    monkeypatch.setattr("vrmle._run.engine._CHUNK_GENES", 32)
     monkeypatch.setattr(Engine, "run", watched)
     options = LOOPBACK | {"threads_per_worker": 3, "memory_limit": 0}
     with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **options) as cluster, Client(cluster) as client:

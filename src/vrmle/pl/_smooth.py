@@ -8,6 +8,7 @@ from anndata import AnnData
 from vrmle._data import keys
 from vrmle._data.reading.fields import Genes, gene_names
 from vrmle._run.lookup import layout_of, maps_of
+from vrmle._run.smoothing import SCALE
 from vrmle.pl._axes import Save, finish
 from vrmle.pl._colours import scale
 from vrmle.pl._columns import column_map, genes_among
@@ -75,5 +76,5 @@ def gene_map(tissue: Tissue, title: str, values: np.ndarray, cmap: Any, vmax: fl
     if not np.isfinite(shown).any():
         title, values = f"{title} (too few counts)", np.zeros(len(values))
     elif vmax is None:  # a nearly flat gene must not look as if it were high everywhere
-        vmax = float(max(np.nanquantile(shown, 0.995), 2 * np.nanmean(shown)))
+        vmax = float(max(np.nanquantile(shown, 0.995), min(2 * np.nanmean(shown), SCALE)))
     return Map(title, values, scale(shown, tissue.kind.scale, False, cmap or "magma", vmax))

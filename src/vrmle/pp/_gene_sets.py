@@ -49,8 +49,8 @@ def gene_sets(bins: AnnData, sets: Any, *, min_genes: int = 3, layer: str | None
     --------
     >>> bins = vr.pp.bin_cells(vr.datasets.demo_tissue(), 50)
     >>> sets = vr.pp.gene_sets(bins, {"hypoxia": ["HYPOXIA1", "hypoxia2", "Hypoxia3", "CA9"]})
-    >>> sets.var.loc["hypoxia", ["n_genes", "n_found"]].tolist()
-    [4, 3]
+    >>> sets.var[["n_genes", "n_found"]].to_numpy().tolist()
+    [[4, 3]]
     """
     check_anndata(bins)
     check_gene_names(bins.var_names)

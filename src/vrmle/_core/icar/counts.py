@@ -25,7 +25,7 @@ PRIOR_POWER = 1.0
 TOLERANCE = 0.05
 #: Beyond this many units the steps only estimate the field's number of parameters, and log τ may stop this far away.
 #: Its own standard error is larger for all but the commonest genes, and the maps do not show the difference.
-_LARGE, _LARGE_TOLERANCE = 15_000, 0.25
+_LARGE, _LARGE_TOLERANCE = 15_000, 0.2
 _MOST_STEPS = 40
 _PRECISIONS = (np.log(1e-2), np.log(1e7))
 

@@ -1,1 +1,1 @@
-"""The test for spatial variation, and simple statistics. Arrays only; docs/screen.md has the method."""
+"""The test for spatial variation, and simple statistics. Arrays only; docs/statistics.md has the method."""

@@ -59,7 +59,7 @@ function rangeOf(values, fromZero = true) {
   const [low, high] = [0.005, 0.995].map((share) => sorted[Math.floor(share * (sorted.length - 1))]);
   if (!fromZero) return [Math.min(low, 0.8), Math.max(high, 1.25)];
   if (low < 0) return [low, high > low ? high : low + 1];
-  return [0, Math.max(high, 2 * mean) || 1];
+  return [0, Math.max(high, Math.min(2 * mean, 1e4)) || 1];
 }
 
 const level = (value, range) => Math.max(0, Math.min(1, (value - range[0]) / (range[1] - range[0])));
