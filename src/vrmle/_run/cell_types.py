@@ -109,10 +109,8 @@ class TypeBins:
     def __init__(self, cells: Typed, number: int, surroundings: Surroundings, bin_size: float | None) -> None:
         self.cells, self.number, self._surroundings = cells, number, surroundings
         self.name, self.rows = cells.names[number], np.flatnonzero(cells.kind == number)
-        with (
-            quiet(),
-            warnings.catch_warnings(action="ignore", category=UserWarning),
-        ):  # they were given on all the cells
+        # The warnings were given on all the cells.
+        with quiet(), warnings.catch_warnings(action="ignore", category=UserWarning):
             bins, self.bin_of_cell, self.size = bins_of_type(cells, self.rows, bin_size)
             self.problem = read_counts(bins, Update(), Places(), advise=False)
         if self.problem.neighbours.touching.nnz == 0:

@@ -92,9 +92,8 @@ def complete(
         counts = response != "identity" and not entries.read_setup(bins).get("normalized")
         screened = current_screen(bins, key, Places(layer), n_jobs, counts)
         places = Places(layer).or_else(places_of(bins, screened))
-        with warnings.catch_warnings(
-            action="ignore", category=UserWarning
-        ):  # the screen gave them; here they are noted
+        # The screen has given these warnings. Here they are only noted.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
             response, recipe = "rate" if counts else "identity", screened["settings"]["design"]
             problem = read_problem(bins, Update(), places, response=response, recipe=recipe)
         programs = PROGRAMS.ensure(bins, key, tl.programs, n_jobs, **places.keywords) if counts else {}

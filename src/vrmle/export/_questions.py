@@ -35,61 +35,71 @@ def sections(analysis: Analysis) -> list[dict[str, Any]]:
 
 
 def _section(analysis: Analysis, name: str, table: pd.DataFrame, entry: dict[str, Any]) -> dict[str, Any]:
-    made, noun, question = entry["settings"], analysis.kind.noun, name.partition("-")[0]
     table = table.assign(
         fdr=table.get("pval_share_adj", table["pval_adj"]), place=analysis.genes.index.get_indexer(table["gene"])
     )
     table = table[table["fdr"].notna() & (table["place"] >= 0)]
-    is_found = table["verdict"] == "changed" if "verdict" in table else table["fdr"] < FDR_LEVEL
-    n_found = table.loc[is_found, "gene"].nunique()
-    if "verdict" in table:
+    is_within, noun = "verdict" in table, analysis.kind.noun
+    n_found = table.loc[table["verdict"] == "changed" if is_within else table["fdr"] < FDR_LEVEL, "gene"].nunique()
+    if is_within:
         table = table[table["verdict"] != "not_changed"].sort_values("verdict", kind="stable")
     by = [column for column in ("group", "cell_type") if column in table]
-    table = (table.groupby(by, observed=True).head(_ROWS_A_GROUP) if by else table)[:_ROWS]
+    shown = (table.groupby(by, observed=True).head(_ROWS_A_GROUP) if by else table)[:_ROWS]
 
-    if question == "regions":
-        against = "the rest" if made["reference"] == REST else made["reference"]
-        title, link = "What differs in each region", "Regions"
-        about = (
-            f"Each region is compared with {against}, allowing for each {noun}'s own patchiness. Regions that were "
-            "found by clustering these counts make the test circular."
-        )
-    elif question == "gradient":
-        title, link = f"What changes with {made['along'].replace('_', ' ')}", "Distance"
-        about = f"The change is the far end over the near end. Choose a {noun} to see its profile."
-    else:
-        title, link, about = (
-            "What changes between conditions",
-            "Conditions",
-            f"Subjects are compared with those of {made['conditions'][0]}.",
-        )
-    if "verdict" in table:
+    title, link, about = _wording(name.partition("-")[0], entry["settings"], noun)
+    profiles = _profiles(entry, shown) if name == "gradient" and not is_within and len(shown) else {}
+    if profiles:
+        about += f" Choose a {noun} to see its profile."
+    if is_within:
         title, link = f"{title}, within a cell type", f"{link} by type"
-        about = (
-            f"{about.replace(f' Choose a {noun} to see its profile.', '')} A change that the neighbours' transcripts "
-            "could explain is called spillover."
-        )
-    found = {"id": name, "title": f"{title}?", "link": link, "about": about, "genes": table["place"].tolist()}
-    found["finding"] = f"{n_found:,} {noun}{' changes' if n_found == 1 else 's change'} at an FDR of {FDR_LEVEL:.0%}."
-    found["columns"] = [
+        about += " A change that the neighbours' transcripts could explain is called spillover."
+    if len(shown) < len(table):
+        about += f" The table has the leading {len(shown):,} of {len(table):,} rows."
+    columns = [
         {
             "title": heading,
             "about": below,
             "kind": kind,
-            "values": texts(table[column]) if kind == "text" else numbers(table[column]),
+            "values": (texts if kind == "text" else numbers)(shown[column]),
         }
         for column, (heading, below, kind) in _COLUMNS.items()
-        if column in table
+        if column in shown
     ]
-    if name == "gradient" and "verdict" not in table and len(table):
-        places = np.asarray(entry["places"])[table.index[0]]
-        profiles = np.asarray(entry["profile"])[table.index][:, np.isfinite(places)]
-        found |= {
-            "along": made["along"],
-            "places": numbers(places[np.isfinite(places)]),
-            "profiles": list(map(numbers, profiles)),
-        }
-    return found
+    return profiles | {
+        "id": name,
+        "title": f"{title}?",
+        "link": link,
+        "finding": f"{n_found:,} {noun}{' changes' if n_found == 1 else 's change'} at an FDR of {FDR_LEVEL:.0%}.",
+        "about": about,
+        "genes": shown["place"].tolist(),
+        "columns": columns,
+    }
+
+
+def _wording(question: str, settings: dict[str, Any], noun: str) -> tuple[str, str, str]:
+    """A section's title, its name in the menu, and what it does."""
+    if question == "regions":
+        against = "the rest" if settings["reference"] == REST else settings["reference"]
+        about = (
+            f"Each region is compared with {against}, allowing for each {noun}'s own patchiness. Regions that were "
+            "found by clustering these counts make the test circular."
+        )
+        return "What differs in each region", "Regions", about
+    if question == "gradient":
+        about = "The change is the far end over the near end."
+        return f"What changes with {settings['along'].replace('_', ' ')}", "Distance", about
+    about = f"Subjects are compared with those of {settings['conditions'][0]}."
+    return "What changes between conditions", "Conditions", about
+
+
+def _profiles(entry: dict[str, Any], shown: pd.DataFrame) -> dict[str, Any]:
+    places = np.asarray(entry["places"])[shown.index[0]]
+    profiles = np.asarray(entry["profile"])[shown.index][:, np.isfinite(places)]
+    return {
+        "along": entry["settings"]["along"],
+        "places": numbers(places[np.isfinite(places)]),
+        "profiles": list(map(numbers, profiles)),
+    }
 
 
 def drawn(analysis: Analysis) -> list[dict[str, Any]]:

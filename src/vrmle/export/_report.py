@@ -82,21 +82,8 @@ def report(
     analysis = complete(bins, cells, groupby, layer, key, n_jobs)
     maps = encode_maps(analysis, n_jobs)
     data = tables(analysis) | maps.payload | {"sections": sections(analysis), "outlines": drawn(analysis)}
-    write_all(
-        {
-            target: _page(
-                data,
-                words(analysis, maps)
-                | {
-                    "title": title
-                    or (
-                        "Spatial gene expression" if analysis.kind is GENE else f"Where each {analysis.kind.noun} lies"
-                    ),
-                    "sections": data["sections"],
-                },
-            )
-        }
-    )
+    title = title or ("Spatial gene expression" if analysis.kind is GENE else f"Where each {analysis.kind.noun} lies")
+    write_all({target: _page(data, words(analysis, maps) | {"title": title, "sections": data["sections"]})})
     logger.info(f"Wrote the report to {target} ({target.stat().st_size / 1e6:.1f} MB).")
     return target
 

@@ -91,9 +91,8 @@ def _conditions(analysis: Analysis) -> dict[str, Any] | None:
     entry = analysis.conditions
     if not entry:
         return None
-    table = entry["results"].reindex(
-        columns=entry["results"].columns.union(["pval_share_adj"])
-    )  # format 2 has no test of share
+    # Format 2 has no test of share.
+    table = entry["results"].reindex(columns=entry["results"].columns.union(["pval_share_adj"]))
     table = table.dropna(subset=["pval", "pval_share_adj"], how="all").sort_values("pval")
     table = table.assign(gene=analysis.genes.index.get_indexer(table["gene"])).query("gene >= 0")
     columns = {

@@ -85,6 +85,5 @@ def test_estimated_traces_give_the_same_maps(real, monkeypatch):
         found, expected = (np.log(vr.get.smooth(each, gene)) for each in (bins, exact))
         width = expected["high"] - expected["low"]
         assert np.mean(np.abs(found["mean"] - expected["mean"]) / width) < 0.02
-        assert np.mean((found["high"] - found["low"]) / width) == pytest.approx(
-            1, abs=counts._LARGE_TOLERANCE / 2
-        )  # it goes with 1/√τ
+        # The width goes with 1/√τ.
+        assert np.mean((found["high"] - found["low"]) / width) == pytest.approx(1, abs=counts._LARGE_TOLERANCE / 2)
