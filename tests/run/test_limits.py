@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from builders import patchy
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import vrmle as vr
+from vrmle._core.icar.factors import Factors
 from vrmle._run import limits
 from vrmle._run.threads import count_threads, progress, threads
 
@@ -71,3 +73,17 @@ def test_a_progress_bar_never_reaches_a_log(monkeypatch, is_terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     with progress(10, "Screening") as bar:
         assert bar.disable != is_terminal
+
+
+@pytest.mark.parametrize("step", [vr.tl.screen, vr.tl.fit, lambda bins: vr.tl.compare_regions(bins, "region")])
+def test_factors_are_freed_without_the_garbage_collector(step):
+    bins = vr.pp.bin_cells(vr.datasets.demo_tissue()[:, :8].copy(), 25)
+    step(bins.copy())  # compiling leaves cycles of its own
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(each) is Factors for each in gc.get_objects())
+        step(bins)
+        assert sum(type(each) is Factors for each in gc.get_objects()) == before
+    finally:
+        gc.enable()

@@ -1,6 +1,7 @@
 """Factorisations at many variance ratios: kept if they fit in memory, and otherwise made again in waves."""
 
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
 
@@ -18,10 +19,13 @@ T = TypeVar("T")
 
 
 class Factors(Generic[T]):
-    """``make(group)`` factors one of ``n_groups`` groups of ratios, which takes ``bytes_each``."""
+    """``make(group)`` factors one of ``n_groups`` groups of ratios, which takes ``bytes_each``.
+
+    ``make`` is a method of the owner, and is held weakly. In a cycle, the factors would outlive their use.
+    """
 
     def __init__(self, make: Callable[[int], T], n_groups: int, bytes_each: int) -> None:
-        self._make, self._n_groups = make, n_groups
+        self._make, self._n_groups = weakref.WeakMethod(make), n_groups
         self.bytes = bytes_each * n_groups
         self.are_kept = self.bytes <= FACTOR_BYTES
         fitting = max(1, FACTOR_BYTES // 2 // bytes_each)
@@ -34,24 +38,26 @@ class Factors(Generic[T]):
 
     def __getstate__(self) -> dict[str, Any]:
         # Another process makes its own factors: that is quicker than sending them.
-        return {name: value for name, value in vars(self).items() if name not in ("_lock", "_kept")}
+        state = {name: value for name, value in vars(self).items() if name not in ("_lock", "_kept")}
+        return state | {"_make": self._make()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(state, _make=weakref.WeakMethod(state["_make"]))
         self.forget()
 
     def waves(self, mapper: Mapper = serial, groups: Iterable[int] | None = None) -> Iterator[dict[int, T]]:
         """All groups, or some, as many at a time as fit in memory. A wave is emptied after its turn."""
-        wanted = list(range(self._n_groups) if groups is None else groups)
+        wanted, make = list(range(self._n_groups) if groups is None else groups), self._make()
+        assert make is not None
         if self.are_kept:
             with self._lock:
                 missing = [group for group in wanted if group not in self._kept]
-                self._kept |= zip(missing, mapper(self._make, missing), strict=True)
+                self._kept |= zip(missing, mapper(make, missing), strict=True)
             yield {group: self._kept[group] for group in wanted}
             return
         for start in range(0, len(wanted), self._wave):
             some = wanted[start : start + self._wave]
-            wave = dict(zip(some, mapper(self._make, some), strict=True))
+            wave = dict(zip(some, mapper(make, some), strict=True))
             yield wave
             wave.clear()
 

@@ -12,7 +12,7 @@ from vrmle._core.linalg.margins import weighted_sums
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.mapper import Mapper
 
-_UNITS, _STEPS = 4096, 7
+_UNITS, _STEPS = 2048, 7
 
 
 def sketch_slopes(

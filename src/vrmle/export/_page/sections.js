@@ -89,6 +89,7 @@ async function start() {
   };
   addEventListener("hashchange", followAddress);
   await followAddress();
+  await prepareSketches();
   document.body.dataset.ready = "true";
 }
 

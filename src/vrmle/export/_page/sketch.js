@@ -78,6 +78,12 @@ function correction(observed, expected, width) {
   return fold;
 }
 
+// One sketch of each size is drawn ahead, so that the reader's first choice is as quick as the rest.
+async function prepareSketches() {
+  const bySide = new Map(DATA.bundles.map(({ side }, bundle) => [side, bundle]));
+  for (const bundle of bySide.values()) await loadSketch({ bundle, row: 0 });
+}
+
 async function predictedShares(slopes) {
   const logs = new Float64Array(UNITS.count);
   components ??= DATA.components ? decode(DATA.components) : [];
