@@ -2,15 +2,27 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-OLDEST := tests/io tests/pp tests/tl tests/data/test_storage.py tests/cli/test_sheet.py
+NEWEST_PYTHON ?= python3.14
 
-.PHONY: demo test test-oldest lint docs benchmark tutorials
+OLDEST := tests/io tests/pp tests/tl tests/data/test_storage.py tests/cli/test_sheet.py
+NEWEST := tests/io tests/pp tests/data tests/cli tests/pl tests/datasets
+
+.PHONY: demo test test-newest test-oldest lint docs benchmark tutorials
 
 demo: $(VENV)/installed
 	$(BIN)/vrmle demo -o demo --overwrite
 
 test: $(VENV)/installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+# The tests of tables and files, on the newest Python and so with the newest pandas and anndata. TESTS=. runs all.
+test-newest: .venv-newest/installed-test
+	OMP_NUM_THREADS=1 .venv-newest/bin/pytest -q -n auto --maxprocesses 4 $(or $(TESTS),$(NEWEST)) $(ARGS)
+
+.venv-newest/installed-test: pyproject.toml
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install -q -e '.[test]'
+	touch $@
 
 # The oldest releases that pyproject.toml allows, in an environment of their own.
 test-oldest: $(VENV)/installed-dev

@@ -15,7 +15,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        python: ["3.11", "3.13"] # anndata 0.12 with pandas 2, and the newest of both
+        python: ["3.11", "3.14"] # anndata 0.12 with pandas 2, and the newest of both
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

@@ -214,3 +214,14 @@ def test_cells_are_found_again_by_the_coordinates_they_were_binned_on(cells):
     vr.tl.to_cells(bins, cells, "Domain1")
     expected = np.repeat(bins.obs["Domain1_random"], bins.obs["n_cells"])
     np.testing.assert_array_equal(np.sort(cells.obs["Domain1_random"]), np.sort(expected))
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_text_with_gaps_is_read_alike_in_every_dtype(cells, dtype):
+    cells.var["feature_types"] = pd.Series(
+        ["Antibody Capture", None] + ["Gene Expression"] * 38, cells.var_names, dtype
+    )
+    cells.obs["side"] = pd.Series(np.where(cells.obsm["spatial"][:, 0] < 300, "left", None), cells.obs_names, dtype)
+    bins = vr.pp.bin_cells(cells, 40)
+    assert bins.obs["library_size"].sum() == cells.X[:, 1:].sum()
+    assert list(bins.obs["side"].cat.categories) == ["left"] and bins.obs["side"].hasnans

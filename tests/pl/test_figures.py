@@ -111,10 +111,12 @@ def test_every_function_takes_show_and_save():
 
 
 def test_any_column_is_drawn_and_samples_share_one_scale(two_samples):
+    types = ["Epithelial", "Stromal", "Immune"]
+    two_samples.obs["cell_type"] = two_samples.obs["cell_type"].cat.reorder_categories(types)
     bins = vr.pp.bin_cells(two_samples, 40, library_key="sample")
     axes = vr.pl.smooth(bins, ["n_cells", "cell_type"])
     assert len({round(np.ptp(ax.get_xlim()), 6) for ax in axes}) == 1 and len(axes[0].figure.axes) == 5
-    assert [text.get_text() for text in axes[3].get_legend().get_texts()] == ["Epithelial", "Stromal", "Immune"]
+    assert [text.get_text() for text in axes[3].get_legend().get_texts()] == types
 
 
 def test_maps_lie_over_the_tissues_image(shared):

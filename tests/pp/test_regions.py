@@ -67,7 +67,7 @@ FILES = {
 def test_every_file_gives_the_same_regions(cells, tmp_path, form):
     (path := tmp_path / "drawn").write_bytes(FILES[form](cells))
     vr.pp.regions(cells, path)
-    assert_array_equal(cells.obs["region"].astype(str), expected(cells))
+    assert_array_equal(cells.obs["region"].astype(object).map(str), expected(cells))
 
 
 @pytest.mark.parametrize("form", ["dict", "frame", "geojson", "scaled"])
@@ -76,7 +76,7 @@ def test_sources_in_python(cells, form):
     frame = geopandas.GeoDataFrame({"name": list(shapes)}, geometry=[BOX, DISC])
     source = {"dict": shapes, "frame": frame, "geojson": features(), "scaled": features(4)}[form]
     vr.pp.regions(cells, source, scale=0.25 if form == "scaled" else None)
-    assert_array_equal(cells.obs["region"].astype(str), expected(cells))
+    assert_array_equal(cells.obs["region"].astype(object).map(str), expected(cells))
 
 
 def test_a_single_selection_has_its_name_in_a_comment(cells, tmp_path):
@@ -115,7 +115,7 @@ def test_several_samples(two_samples):
         vr.pp.regions(two_samples, {"a": BOX}, library_key="sample")
     vr.pp.regions(two_samples, {"right": features()})
     right = (two_samples.obs["sample"] == "right").to_numpy()
-    assert_array_equal(two_samples.obs["region"].astype(str), np.where(right, expected(two_samples), "nan"))
+    assert_array_equal(two_samples.obs["region"].astype(object).map(str), np.where(right, expected(two_samples), "nan"))
     with pytest.warns(UserWarning, match="'left'.*NaN"):
         vr.pp.distance(two_samples, "region", "vessel")
     assert_array_equal(two_samples.obs["distance_to_vessel"].notna(), right)
@@ -131,7 +131,7 @@ def test_distances_equal_shapelys_and_follow_the_cells_into_bins(cells, tmp_path
     assert_allclose(cells.obs["d"], exact(cells), atol=1e-3)
     vr.pp.bin_cells(cells, 30).write_h5ad(tmp_path / "bins.h5ad")
     bins = ad.read_h5ad(tmp_path / "bins.h5ad")
-    assert np.mean(bins.obs["region"].astype(str) == expected(bins)) > 0.96
+    assert np.mean(bins.obs["region"].astype(object).map(str) == expected(bins)) > 0.96
     assert_allclose(bins.obs["d"], exact(bins), atol=22)
     vr.pp.distance(bins, "region", "tumeur é", key_added="d")
     assert_allclose(bins.obs["d"], exact(bins), atol=1e-3)

@@ -70,7 +70,8 @@ def test_backed_input_and_a_round_trip(screened, tmp_path):
     screened[0].write_h5ad(tmp_path / "cells.h5ad")
     backed = ad.read_h5ad(tmp_path / "cells.h5ad", backed="r")
     expected = vr.get.within(screened[0], 7)
-    pd.testing.assert_frame_equal(vr.get.within(backed, 7), expected)
+    as_text = dict.fromkeys(["group", "verdict", "source"], object)  # pandas 3 reads categories back as its own str
+    pd.testing.assert_frame_equal(vr.get.within(backed, 7).astype(as_text), expected.astype(as_text))
     vr.tl.screen_within(backed, "type", groups=[7])
     assert vr.get.within(backed).drop(columns="group").equals(expected.drop(columns="group"))
     assert (

@@ -163,7 +163,8 @@ def _from_table(path: Path) -> Drawing:
     if "x" not in table or "y" not in table:
         raise TableError(f"it has the columns {text.names[:8]}. {_HEADER.remedy}")
     shape = table.get("selection", table.get("label", pd.Series(name or UNNAMED, table.index))).fillna(UNNAMED)
-    labels = table.get("label", shape).replace("Unclassified", np.nan).fillna(shape)
+    labels = table.get("label", shape)
+    labels = labels.where(labels.notna() & (labels != "Unclassified"), shape)
     rows = [
         (labels[corners.index[0]], _polygon(corners[["x", "y"]].to_numpy(np.float64)), None)
         for _, corners in table.groupby(shape, sort=False)

@@ -45,6 +45,7 @@ def _whole(path: Path) -> AnnData:
     cells = ad.read_zarr(path) if path.is_dir() else ad.read_h5ad(path)
     raw = None if cells.raw is None else {"X": cells.raw.X, "var": _named(cells.raw.var)}
     parts = {name: dict(getattr(cells, name)) for name in ("uns", "obsm", "varm", "obsp", "layers")}
+    parts["layers"].pop(None, None)  # newer releases of anndata list X among the layers
     return AnnData(cells.X, _named(cells.obs), _named(cells.var), raw=raw, **parts)
 
 

@@ -28,6 +28,9 @@ _SEPARATORS = ",;\t|"
 #: The characters and the lines that are examined. A header of 20,000 genes must fit, with some rows below it.
 _HEAD, _HEAD_LINES = 2_000_000, 300
 _ENTRIES = 20_000_000  # read at a time
+#: Before 3.1, pandas gets a number's last digit right only if it is asked to. Since then it warns if it is asked.
+_IS_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_DECIMALS = {"float_precision": "round_trip"} if _IS_OLD_PANDAS else {}
 
 
 def _as_code_page(error: Any) -> tuple[str, int]:
@@ -189,13 +192,13 @@ class Text:
         options |= {
             "na_values": _MISSING,
             "keep_default_na": False,
-            "float_precision": "round_trip",
             "low_memory": False,
         }
         options |= {
             "converters": dict.fromkeys(set(text) & set(self.names), clean),
             "chunksize": _ENTRIES // spare.stop,
         }
+        options |= _EXACT_DECIMALS
         with open_text(self.source) as stream:
             for _ in self.above:
                 stream.readline()

@@ -67,7 +67,7 @@ def read_visium(folder: Path, prefix: str | None) -> AnnData:
         logger.info(f"Reading Visium HD's {squares.name}. For another size, pass that folder.{cells}")
     files = VISIUM.find(squares or folder, prefix)
     places = read_file(_read_positions, files["table of positions"])
-    xy = places[["pxl_col_in_fullres", "pxl_row_in_fullres"]].to_numpy(np.float64)
+    xy = places[["pxl_col_in_fullres", "pxl_row_in_fullres"]].to_numpy(np.float64, copy=True)
     return _in_microns(files, "table of positions", places[_COLUMNS[:3]], xy)
 
 

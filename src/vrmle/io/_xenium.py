@@ -91,7 +91,7 @@ def read_xenium(
 
     obs = as_annotations(table.drop(columns=[X, Y]))
     obs = obs.assign(**read_clusters(files.get("clusters"), obs))
-    spatial = np.ascontiguousarray(table[[X, Y]].to_numpy(np.float64))
+    spatial = np.array(table[[X, Y]], dtype=np.float64, order="C")
     return AnnData(
         counts[:, keep], entries.portable(obs), entries.portable(var), {keys.UNIT: MICRONS}, obsm={"spatial": spatial}
     )

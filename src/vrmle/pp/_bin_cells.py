@@ -22,7 +22,14 @@ from vrmle._data.keeping.update import Update
 from vrmle._data.reading.annotations import is_numeric
 from vrmle._data.reading.counts import check_counts
 from vrmle._data.reading.features import GENE, is_gene, kind_of
-from vrmle._data.reading.fields import check_gene_names, in_memory, read_coordinates, read_depth, read_samples
+from vrmle._data.reading.fields import (
+    as_numbers,
+    check_gene_names,
+    in_memory,
+    read_coordinates,
+    read_depth,
+    read_samples,
+)
 from vrmle._data.reading.layout import are_bins, read_layout
 from vrmle._data.reading.matrix import pick_matrix
 from vrmle._data.reading.samples import advise_on_sections
@@ -174,7 +181,7 @@ def _numeric_library(obs: pd.DataFrame) -> np.ndarray | None:
     """The cells' own library size as it stands. It is judged once their totals are known."""
     if keys.LIBRARY_SIZE not in obs:
         return None
-    return pd.to_numeric(obs[keys.LIBRARY_SIZE], errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    return as_numbers(obs[keys.LIBRARY_SIZE])
 
 
 def _without_thin_bins(bins: AnnData, grid: Grid, min_counts: float) -> AnnData:

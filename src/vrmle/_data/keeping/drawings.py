@@ -38,7 +38,7 @@ def drawn_areas(adata: AnnData, layout: Layout, name: str) -> dict[tuple[str, in
     stored = entries.read_entry(adata, keys.DRAWINGS).get("columns", {}).get(name, {}).get("shapes")
     if stored is None:
         return {}
-    labels, areas, astray = in_memory(adata.obs)[name].astype(str).to_numpy(), {}, 0.0
+    labels, areas, astray = in_memory(adata.obs)[name].astype(object).map(str).to_numpy(), {}, 0.0
     stored = stored.astype(object)
     for number, (sample, rows) in enumerate(zip(layout.sample_names, layout.members, strict=True)):
         own = stored[(stored["sample"] == sample) | (len(layout.members) == stored["sample"].nunique() == 1)]

@@ -53,7 +53,7 @@ def is_gene(adata: AnnData) -> np.ndarray:
     mask = np.array([not is_control(str(name)) for name in adata.var_names.tolist()], dtype=bool)
     for name in adata.var.columns:
         if _TYPE_COLUMN.fullmatch(str(name)):
-            types = in_memory(adata.var)[name].astype(str)
+            types = in_memory(adata.var)[name].astype(object).map(str)
             others = [kind for kind in types.unique() if _OTHER_TYPE.search(kind) and not _GENE_TYPE.fullmatch(kind)]
             mask &= ~types.isin(others).to_numpy()
     return mask if mask.any() else ~mask

@@ -114,9 +114,14 @@ def read_samples(obs: pd.DataFrame, library_key: str | None) -> tuple[np.ndarray
     return codes, names
 
 
+def as_numbers(values: pd.Series) -> np.ndarray:
+    """NaN where there is none. It is a copy, since pandas lends its arrays read-only."""
+    return np.array(pd.to_numeric(values, errors="coerce").to_numpy(np.float64, na_value=np.nan))
+
+
 def read_depth(obs: pd.DataFrame, name: str) -> np.ndarray:
     """A column of library sizes or cell counts."""
-    values = pd.to_numeric(column(obs, name, "library_size"), errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    values = as_numbers(column(obs, name, "library_size"))
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError(f"obs[{name!r}] has missing, negative or non-numeric values. Correct or remove the column.")
     return values
@@ -169,7 +174,7 @@ def find_genes(adata: AnnData, genes: Genes | None) -> np.ndarray:
 
 def _other_name(adata: AnnData, name: str) -> str:
     for label, values in in_memory(adata.var).items():
-        if values.dtype.kind == "O" and (matches := adata.var_names[(values.astype(str) == name).to_numpy()]).size:
+        if values.dtype.kind in "OU" and (matches := adata.var_names[(values.astype(str) == name).to_numpy()]).size:
             return f"It is in var[{label!r}], for the gene {matches[0]!r}. Use that name, or make the column var_names."
     return ""
 
