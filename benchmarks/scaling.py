@@ -12,11 +12,10 @@ from matplotlib import pyplot
 from timing import in_new_process, race, release, seconds, timed_in_new_process
 
 import vrmle as vr
-from vrmle._data.keeping.update import Update
+from vrmle._data.opening import Opener
 from vrmle._data.reading.places import Places
-from vrmle._run.engine import Engine
-from vrmle._run.problem import read_problem
-from vrmle._run.threads import threads
+from vrmle._methods.engine import Engine
+from vrmle._parallel.threads import threads
 
 matplotlib.use("Agg")
 
@@ -106,7 +105,7 @@ def many_samples() -> None:
 def atlas_costs() -> None:
     """What one Dask worker pays on the bins of ten million cells."""
     bins = simulated_bins(2_650_000, 64, bin_size=25.2)
-    problem = read_problem(bins, Update(), Places(), response="log1p")
+    problem = Opener(bins).problem(Places(), {}, "log1p")
     with threads(1) as mapper:
         engine = Engine(problem, is_screen=True)
         engine.solver.forms.are_kept = True

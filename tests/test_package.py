@@ -69,7 +69,8 @@ def imports():
     }
 
 
-FLOORS = ["_core", "_data", "_run", "io", "datasets", "pp", "tl", "get", "pl", "export", "cli", "__main__"]
+FLOORS = ["_core", "_parallel", "_data", "_methods", "_steps", "_fit_icar"]
+FLOORS += ["io", "datasets", "pp", "tl", "get", "pl", "export", "cli", "__main__"]
 
 
 def floor(module):

@@ -5,7 +5,7 @@ from importlib.metadata import version as _version
 
 from vrmle import datasets, export, get, io, pl, pp, tl
 from vrmle._core.icar.result import IcarFit
-from vrmle._run.fit_icar import fit_icar
+from vrmle._fit_icar import fit_icar
 
 # A pickled IcarFit names the module in which the first release defined it.
 for _old, _new in (("vrmle._icar", "vrmle._core.icar"), ("vrmle._icar.result", IcarFit.__module__)):

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import vrmle as vr
 from vrmle._data.reading import matrix as matrix_module
-from vrmle._run import engine as _engine
+from vrmle._methods import engine as _engine
 
 
 def unsorted(X):

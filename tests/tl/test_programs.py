@@ -11,7 +11,7 @@ from vrmle._core.mapper import serial
 from vrmle._core.stats.covariance import spatial_covariance
 from vrmle._core.stats.regression import Regression
 from vrmle._data.building.bins import bin_of_cell
-from vrmle.tl import _programs
+from vrmle._steps import programs as _programs
 
 TRUTH = np.concatenate([np.repeat([0, 1, 2], 8), np.full(36, -1)])
 

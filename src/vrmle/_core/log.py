@@ -4,9 +4,10 @@ import inspect
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 
 
 class _Fallback(logging.Handler):
@@ -23,9 +24,41 @@ if logger.level == logging.NOTSET:
     logger.setLevel(logging.INFO)
 
 
+@dataclass(frozen=True)
+class Notice:
+    """Something that was noticed, and that the user has not been told yet."""
+
+    text: str
+    level: int = logging.INFO
+
+    @property
+    def is_serious(self) -> bool:
+        return self.level >= logging.WARNING
+
+
+@dataclass(frozen=True)
+class Note(Notice):
+    """For the log: mostly a choice that was made on the user's behalf."""
+
+
+@dataclass(frozen=True)
+class Doubt(Notice):
+    """For a warning: something that may make a result wrong."""
+
+    level: int = logging.WARNING
+
+
+def tell(notices: Iterable[Notice]) -> None:
+    for notice in notices:
+        if isinstance(notice, Doubt):
+            warn(notice.text)
+        else:
+            logger.log(notice.level, notice.text)
+
+
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Hide the notes of steps that run on internal copies of the data."""
+    """Hide the notes, where the command has a summary of its own to give. Warnings still show."""
 
     def important(record: logging.LogRecord) -> bool:
         return record.levelno > logging.INFO
@@ -52,7 +85,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def noting() -> Iterator[list[str]]:
-    """Collect the warnings given inside, so that they can be stored with the result and shown in its report."""
+    """Collect the warnings given inside, so that the command can repeat those of its readers in the report."""
     noted: list[str] = []
     token = _noted.set(noted)
     try:

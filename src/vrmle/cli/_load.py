@@ -10,10 +10,10 @@ from anndata import AnnData
 
 from vrmle import pp
 from vrmle._core.icar.graph import check_size
-from vrmle._core.log import logger, warn
+from vrmle._core.log import logger, tell, warn
 from vrmle._core.options import option
 from vrmle._data import keys
-from vrmle._data.reading.counts import check_counts
+from vrmle._data.reading.counts import check_counts, doubts_about_counts
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import read_depth
 from vrmle._data.reading.layout import are_bins, read_layout
@@ -97,7 +97,10 @@ def _one_section(cells: AnnData, path: Path, how: Reading) -> AnnData:
     if "sample" in cells.obs and cells.obs["sample"].nunique() > 1:
         warn(f"{path} has several labels in obs['sample'], but the sheet lists it as one section.")
     if not how.normalized:
-        check_counts(first_rows(pick_matrix(cells, None), 1000), cells, None, f"or pass {option('normalized', True)}")
+        some = first_rows(pick_matrix(cells, None), 1000)
+        remedy = f"or pass {option('normalized', True)}"
+        check_counts(some, cells, None, remedy)
+        tell(doubts_about_counts(some, cells, None, remedy))
     return cells
 
 

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from vrmle import __version__
 from vrmle._core.log import logger
 from vrmle._core.options import spelt_as
-from vrmle._run.problem import RESPONSES
+from vrmle._data.problem import RESPONSES
 from vrmle.cli import _paper, _screen, _signals
 
 #: The flag that takes the place of each keyword in the library's messages.

@@ -1,8 +1,6 @@
 """Run whatever a report lacks, and gather the results."""
 
 import re
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,40 +8,33 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle import get, tl
 from vrmle._core.linalg.margins import column_sums
-from vrmle._core.log import noting, warn
+from vrmle._core.log import Doubt
 from vrmle._data.building.library import thin_units
 from vrmle._data.keeping import entries
-from vrmle._data.keeping.steps import (
-    CONDITIONS,
-    GRADIENT,
-    PROGRAMS,
-    REGIONS,
-    SCREEN,
-    WITHIN,
-    Step,
-    places_of,
-    sources_of,
-)
-from vrmle._data.keeping.update import Update
+from vrmle._data.keeping.slots import SCREEN, WITHIN
+from vrmle._data.keeping.stored import Stored
+from vrmle._data.problem import Problem
 from vrmle._data.reading.features import Kind, kind_of
 from vrmle._data.reading.fields import column, in_memory, read_labels
 from vrmle._data.reading.places import Places
-from vrmle._run.problem import Problem, read_problem
+from vrmle._steps.conditions import CompareConditions
+from vrmle._steps.gradient import Gradient
+from vrmle._steps.programs import FindPrograms
+from vrmle._steps.regions import CompareRegions
+from vrmle._steps.runner import Runner, Step
+from vrmle._steps.screen import current_screen, screen_of_counts
+from vrmle._steps.within import ScreenWithin
 from vrmle.get._regions import in_order
-from vrmle.tl._screen import current_screen
+from vrmle.get._within import best_first
 
 _TYPE_COLUMN = re.compile(r"cell[_. ]?types?", re.I)
-_QUESTIONS: dict[str, tuple[Step, Callable[..., Any]]] = {
-    "regions": (REGIONS, tl.compare_regions),
-    "gradient": (GRADIENT, tl.gradient),
-    "conditions": (CONDITIONS, tl.compare_conditions),
-}
+#: The steps that are shown only if the user has run them.
+_QUESTIONS: tuple[type[Step], ...] = (CompareRegions, Gradient, CompareConditions)
 
 
 @dataclass(frozen=True)
-class Types:
+class ScreenedTypes:
     groupby: str
     #: By gene: the type that holds most of its counts.
     main: pd.Series
@@ -54,21 +45,24 @@ class Types:
 
 @dataclass(frozen=True)
 class Analysis:
-    bins: AnnData
-    key: str
+    runner: Runner
     problem: Problem
     #: The screen's results for all genes of the bins, the best first.
     genes: pd.DataFrame
     #: The table of get.programs. Values that are not counts have none.
     programs: pd.DataFrame | None
-    types: Types | None
+    types: ScreenedTypes | None
     #: The entry of the comparison of conditions, or an empty one.
     conditions: dict[str, Any]
     warnings: list[str]
-    #: The entries of regions and gradients by their section of the page, which ends in "-within" for cell types.
-    asked: dict[str, dict[str, Any]]
+    #: The other questions by their section of the page, which ends in "-within" if they were asked of the cells.
+    asked: dict[str, Stored]
     #: Their tables in order, indexed by their stored rows.
     questions: dict[str, pd.DataFrame]
+
+    @property
+    def bins(self) -> AnnData:
+        return self.runner.data
 
     @property
     def kind(self) -> Kind:
@@ -76,84 +70,91 @@ class Analysis:
 
     @property
     def counts(self) -> bool:
-        return self.problem.response != "identity"
+        return self.problem.has_counts
 
     @property
     def thin(self) -> np.ndarray:
-        library, sample = self.problem.design.library, self.problem.layout.sample
+        library = self.problem.design.library
+        sample = self.problem.layout.sample
         return np.zeros(len(sample), dtype=bool) if library is None else thin_units(library, sample)
 
 
-def complete(
-    bins: AnnData, cells: AnnData | None, groupby: str | None, layer: str | None, key: str, n_jobs: int | None
-) -> Analysis:
-    with noting() as noted:
-        response = SCREEN.entry(bins, key).get("settings", {}).get("response")
-        counts = response != "identity" and not entries.read_setup(bins).get("normalized")
-        screened = current_screen(bins, key, Places(layer), n_jobs, counts)
-        places = Places(layer).or_else(places_of(bins, screened))
-        # The screen has given these warnings. Here they are only noted.
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            response, recipe = "rate" if counts else "identity", screened["settings"]["design"]
-            problem = read_problem(bins, Update(), places, response=response, recipe=recipe)
-        programs = PROGRAMS.ensure(bins, key, tl.programs, n_jobs, **places.keywords) if counts else {}
-        types = None if cells is None else _types(cells, bins, groupby, key, n_jobs)
-        asked = {name: _if_stored(bins, step, run, key, n_jobs) for name, (step, run) in _QUESTIONS.items()}
-        conditions = asked.pop("conditions")
-        for name, (step, run) in _QUESTIONS.items():
-            if cells is not None and cells is not bins and step.entry(cells, key).get("settings", {}).get("within"):
-                asked[f"{name}-within"] = _if_stored(cells, step, run, key, n_jobs)
-    if conditions.get("settings", {}).get("within"):  # unbinned cells are their own bins
-        asked["conditions-within"], conditions = conditions, {}
-    asked = {name: entry for name, entry in asked.items() if entry}
-    questions = {
-        name: entry["results"].sort_values(["verdict", "pval_share"])
-        if name.startswith("conditions")
-        else in_order(bins, entry)
-        for name, entry in asked.items()
-    }
+def complete(runner: Runner, of_cells: Runner | None, groupby: str | None, layer: str | None) -> Analysis:
+    """``runner`` has the bins, and ``of_cells`` the cells that they were made from."""
+    bins = runner.data
+    setup = entries.read_setup(bins)
+    programs = None
+    if runner.stored(SCREEN).settings.get("response") == "identity" or setup.get("normalized"):
+        screen = current_screen(runner, Places(layer), "identity")
+        problem = runner.opener.problem(screen.places, screen.settings["design"], "identity")
+    else:
+        screen = screen_of_counts(runner, Places(layer))
+        problem = runner.opener.counts(screen.places, screen.settings["design"])
+        programs = runner.ensure(FindPrograms, screen.places).entry["genes"].dropna(subset="program")
+    types = None if of_cells is None else _types(of_cells, setup, groupby)
 
-    table = screened["results"].reindex(bins.var_names.astype(object))
-    ranked = table.sort_index().sort_values("rank", kind="stable")
-    members = programs["genes"].dropna(subset="program") if programs else None
-    notes = [
-        *entries.read_setup(bins).get("notes", []),
-        *noted,
-        *(note for entry in (conditions, *asked.values()) for note in entry.get("notes", [])),
+    asked = _current_questions(runner, of_cells)
+    questions = {name: _in_order(name, stored) for name, stored in asked.items() if name != "conditions"}
+    warnings = [
+        *setup.get("notes", []),
+        *(notice.text for notice in runner.opener.notices(problem) if notice.is_serious),
+        *runner.warnings,
+        *([] if of_cells is None else of_cells.warnings),
+        *(note for stored in asked.values() for note in stored.entry.get("notes", [])),
     ]
+    conditions = asked.pop("conditions").entry if "conditions" in asked else {}
+    genes = screen.entry["results"].reindex(bins.var_names.astype(object))
+    ranked = genes.sort_index().sort_values("rank", kind="stable")
     return Analysis(
-        bins, key, problem, ranked, members, types, conditions, list(dict.fromkeys(notes)), asked, questions
+        runner, problem, ranked, programs, types, conditions, list(dict.fromkeys(warnings)), asked, questions
     )
 
 
-def _if_stored(data: AnnData, step: Step, run: Callable[..., Any], key: str, n_jobs: int | None) -> dict[str, Any]:
-    """The current entry of a step that is shown only if the user has run it. Otherwise an empty one."""
-    if not step.entry(data, key):
-        return {}
+def _current_questions(runner: Runner, of_cells: Runner | None) -> dict[str, Stored]:
+    found = {}
+    for step in _QUESTIONS:
+        stored = runner.stored(step.slot)
+        # Cells that were not binned are their own bins, so a comparison there may be one within types.
+        is_within = step is CompareConditions and "within" in stored.settings
+        found[step.slot.suffix + "-within" * is_within] = _brought_up_to_date(runner, step) if stored else None
+    if of_cells is not None and of_cells.data is not runner.data:
+        for step in _QUESTIONS:
+            if "within" in of_cells.stored(step.slot).settings:
+                found[f"{step.slot.suffix}-within"] = _brought_up_to_date(of_cells, step)
+    return {name: stored for name, stored in found.items() if stored}
+
+
+def _brought_up_to_date(runner: Runner, step: type[Step]) -> Stored | None:
     try:
-        return step.ensure(data, key, run, n_jobs)
+        return runner.ensure(step, Places())
     except (KeyError, ValueError) as error:
-        warn(
-            f"The result of tl.{step.verb} is out of date, since its inputs have changed, and is left out. "
-            f"{error.args[0]}"
-        )
-        return {}
+        found = f"The result of tl.{step.slot.verb} is out of date, since its inputs have changed, and is left out."
+        runner.tell([Doubt(f"{found} {error.args[0]}")])
+        return None
 
 
-def _types(cells: AnnData, bins: AnnData, groupby: str | None, key: str, n_jobs: int | None) -> Types | None:
-    obs, made = in_memory(cells.obs), WITHIN.entry(cells, key).get("settings", {})
+def _in_order(name: str, stored: Stored) -> pd.DataFrame:
+    if name.startswith("conditions"):
+        return stored.entry["results"].sort_values(["verdict", "pval_share"])
+    return in_order(stored)
+
+
+def _types(of_cells: Runner, setup_of_bins: dict[str, Any], groupby: str | None) -> ScreenedTypes | None:
+    cells = of_cells.data
+    obs = in_memory(cells.obs)
+    made = of_cells.stored(WITHIN).settings
     groupby = groupby or made.get("groupby") or next((name for name in obs if _TYPE_COLUMN.fullmatch(str(name))), None)
     if groupby is None:
         return None
     kind, names = read_labels(column(obs, groupby, "groupby"))
-    asked = {} if made else Places.of(entries.read_setup(bins).get("grid", {})).keywords
-    if made.get("groups") is not None and made["groupby"] != groupby:
-        asked["groups"] = names
+    places = Places() if made else Places.of(setup_of_bins.get("grid", {}))
+    # Types that were chosen from another column say nothing of this one.
+    groups = names if "groups" in made and made["groupby"] != groupby else None
     try:
-        entry = WITHIN.ensure(cells, key, tl.screen_within, n_jobs, groupby=groupby, **asked)
+        stored = of_cells.ensure(ScreenWithin, places, groupby=groupby, groups=groups)
     except (KeyError, ValueError) as error:
-        warn(f"The cell types were not screened. {error.args[0]}")
-        return Types(groupby, pd.Series(dtype=object), None, None)
-    totals = column_sums(sources_of(cells, entry).matrix, kind + 1)[1:]
+        of_cells.tell([Doubt(f"The cell types were not screened. {error.args[0]}")])
+        return ScreenedTypes(groupby, pd.Series(dtype=object), None, None)
+    totals = column_sums(stored.sources.matrix, kind + 1)[1:]
     main = pd.Series(np.array(names, dtype=object)[totals.argmax(axis=0)], cells.var_names).where(totals.any(axis=0))
-    return Types(groupby, main, get.within(cells, key=key), entry["groups"])
+    return ScreenedTypes(groupby, main, best_first(stored), stored.entry["groups"])

@@ -6,13 +6,15 @@ from pathlib import Path
 import pandas as pd
 from anndata import AnnData
 
-from vrmle import get, tl
 from vrmle._core.options import option
 from vrmle._data.building.bins import bin_of_cell
 from vrmle._data.keeping import entries
-from vrmle._data.keeping.steps import PROGRAMS
 from vrmle._data.reading.fields import check_anndata, in_memory, read_samples
+from vrmle._data.reading.places import Places
+from vrmle._steps.programs import FindPrograms
+from vrmle._steps.runner import Runner
 from vrmle.export._files import file_name, write_all
+from vrmle.get._programs import by_program
 from vrmle.pl._colours import labels
 from vrmle.tl._to_cells import leading_program
 
@@ -45,19 +47,23 @@ def xenium_explorer(bins: AnnData, cells: AnnData, folder: str | os.PathLike[str
     >>> [path.name for path in paths]
     ['cell_groups.csv', 'gene_groups.csv']
     """
-    check_anndata(bins)
     check_anndata(cells)
+    return write_groups(Runner(bins, key), cells, Path(folder).expanduser())
+
+
+def write_groups(runner: Runner, cells: AnnData, target: Path) -> list[Path]:
+    bins = runner.data
     found = bin_of_cell(bins, cells, None)
     if (found < 0).all():
         raise ValueError("No cell lies in any of these bins. Pass the cells they were made from.")
-    PROGRAMS.ensure(bins, key, tl.programs, None)
-    genes = get.programs(bins, key=key)
+    stored = runner.ensure(FindPrograms, Places())
+    genes = by_program(stored)
     if genes.empty:
         raise ValueError("There are no programs to export. Try larger bins, or a lower resolution= in tl.programs.")
 
     from matplotlib.colors import to_hex
 
-    leading = leading_program(in_memory(bins.obsm[PROGRAMS.key(key)]))
+    leading = leading_program(in_memory(bins.obsm[stored.name]))
     palette = labels(list(leading.categories)).cmap
     colours = {name: to_hex(palette(code)).upper() for code, name in enumerate(leading.categories)}
     obs = in_memory(cells.obs)
@@ -65,7 +71,7 @@ def xenium_explorer(bins: AnnData, cells: AnnData, folder: str | os.PathLike[str
     table = pd.DataFrame({"cell_id": _run_ids(obs), "group": leading[found].astype(object)})
     table = table.assign(color=table["group"].map(colours))[(found >= 0) & table["group"].notna()]
 
-    target, files = Path(folder).expanduser(), {}
+    files = {}
     for number, name in enumerate(names):
         suffix = f"_{number + 1}_{file_name(name)}" if len(names) > 1 else ""
         files[target / f"cell_groups{suffix}.csv"] = own = table[sample[table.index] == number]

@@ -6,7 +6,6 @@ others gets a *sketch*: its slopes on the panel's components, and its counts in 
 
 import base64
 import io
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,19 +14,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vrmle import tl
 from vrmle._core.icar.sketch import sketch_slopes
 from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.gather import by_gene, gather
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.mapper import Mapper
-from vrmle._data.keeping.maps import read_maps
-from vrmle._data.keeping.steps import PROGRAMS, SMOOTH
+from vrmle._data.keeping.slots import PROGRAMS, SMOOTH
 from vrmle._data.reading.features import GENE
 from vrmle._data.reading.fields import in_memory
 from vrmle._data.reading.units import read_unit, tissue_image
-from vrmle._run.smoothing import Groundwork, smooth_genes
-from vrmle._run.threads import threads
+from vrmle._methods.smoothing import Groundwork
+from vrmle._parallel.threads import threads
+from vrmle._steps.lookup import borrows, maps_of
+from vrmle._steps.smooth import Smooth
 from vrmle.export._analysis import Analysis
 from vrmle.export._encoding import counted, packed, quantised
 
@@ -51,12 +50,12 @@ class Encoded:
     borrowed: bool
 
 
-def encode_maps(analysis: Analysis, n_jobs: int | None) -> Encoded:
+def encode_maps(analysis: Analysis) -> Encoded:
     bins, problem, ranked = analysis.bins, analysis.problem, analysis.genes.index
     each = _FULL_ROWS * bins.n_obs
     n_full = 0 if not analysis.counts else bins.n_vars if each * bins.n_vars <= _ALL_BYTES else _LEADING_BYTES // each
     full = _most_wanted(analysis)[:n_full]
-    smoothed, borrowed = _smoothed(analysis, full, n_jobs)
+    smoothed, borrowed = _smoothed(analysis, full)
 
     def encode(columns: np.ndarray) -> dict[str, Any]:
         return {
@@ -72,7 +71,7 @@ def encode_maps(analysis: Analysis, n_jobs: int | None) -> Encoded:
     payload: dict[str, Any] = {"units": _units(analysis), "palette": _palette(), "bundles": []}
     rest = ranked[~ranked.isin(full)]
     maps: dict[str, Any] = {}
-    with threads(n_jobs) as mapper:
+    with threads(analysis.runner.n_jobs) as mapper:
         for part in mapper(encode, split(np.sort(bins.var_names.get_indexer(full)), LANES)):
             maps |= part
         if len(rest):
@@ -90,7 +89,7 @@ def encode_maps(analysis: Analysis, n_jobs: int | None) -> Encoded:
                 )
     payload["maps"] = [maps[gene] for gene in ranked]
     if analysis.programs is not None:
-        scores = in_memory(bins.obsm[PROGRAMS.key(analysis.key)])
+        scores = in_memory(bins.obsm[PROGRAMS.key(analysis.runner.key)])
         payload["programMaps"] = [quantised(scores[name].to_numpy(), ~analysis.thin) for name in scores]
     return Encoded(payload, n_full, sorted({bundle["side"] for bundle in payload["bundles"]}), borrowed)
 
@@ -155,23 +154,17 @@ def _most_wanted(analysis: Analysis) -> pd.Index:
     return wanted[wanted.isin(ranked)]
 
 
-def _smoothed(analysis: Analysis, genes: pd.Index, n_jobs: int | None) -> tuple[dict[str, np.ndarray], bool]:
+def _smoothed(analysis: Analysis, genes: pd.Index) -> tuple[dict[str, np.ndarray], bool]:
     """The maps of ``genes``, and whether they borrow. Those of a whole panel are stored in the bins."""
-    bins, key, sources = analysis.bins, analysis.key, analysis.problem.sources
-    entry = SMOOTH.entry(bins, key)
-    borrow = entry.get("settings", {}).get("borrow", True)
-    if entry and SMOOTH.why_not(entry, sources, entry["settings"] | {"library_key": sources.places.library_key}):
-        entry = {}
-    found = {gene: maps for gene in genes if (maps := read_maps(bins, key, entry, gene)) is not None}
-    missing = genes.difference(list(found))
-    if len(missing) and len(genes) == bins.n_vars:
-        places = sources.places.keywords
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # they have been given already
-            tl.smooth(bins, borrow=borrow, key_added=key, n_jobs=n_jobs, **places)
-        return _smoothed(analysis, genes, n_jobs)
-    if len(missing):
-        fresh = smooth_genes(analysis.problem, bins.var_names.get_indexer(missing), borrow, n_jobs)
-        found |= dict(zip(missing, fresh.values.swapaxes(0, 1), strict=True))
+    runner = analysis.runner
+    sources = analysis.problem.sources
+    stored = runner.stored(SMOOTH)
+    borrow = borrows(stored)
+    if len(genes) == analysis.bins.n_vars:
+        is_whole = stored.judge(sources=sources).usable and all(stored.maps(gene) is not None for gene in genes)
+        if not is_whole:
+            runner.run(Smooth(None, borrow, places=sources.places))
+    found = maps_of(runner.opener, runner.key, list(genes), sources.places, runner.n_jobs) if len(genes) else {}
     return found, borrow and analysis.kind is GENE
 
 

@@ -31,7 +31,7 @@ _COLUMNS = {
 
 def sections(analysis: Analysis) -> list[dict[str, Any]]:
     """Each with its words and its table."""
-    return [_section(analysis, name, table, analysis.asked[name]) for name, table in analysis.questions.items()]
+    return [_section(analysis, name, table, analysis.asked[name].entry) for name, table in analysis.questions.items()]
 
 
 def _section(analysis: Analysis, name: str, table: pd.DataFrame, entry: dict[str, Any]) -> dict[str, Any]:
@@ -105,7 +105,7 @@ def _profiles(entry: dict[str, Any], shown: pd.DataFrame) -> dict[str, Any]:
 def drawn(analysis: Analysis) -> list[dict[str, Any]]:
     """The outlines of the regions that were tested, or else of those that were drawn, from each sample's corner."""
     bins, layout = analysis.bins, analysis.problem.layout
-    tested = [analysis.asked["regions"]["settings"]["groupby"]] if "regions" in analysis.asked else []
+    tested = [analysis.asked["regions"].settings["groupby"]] if "regions" in analysis.asked else []
     found = []
     for name in tested or [name for name in drawn_columns(bins) if name in bins.obs]:
         for (label, sample), area in outlines(bins, layout, name).items():

@@ -9,10 +9,9 @@ from typing import Any
 from anndata import AnnData
 
 from vrmle._core.log import logger
-from vrmle._data import keys
 from vrmle._data.reading.features import GENE
-from vrmle._data.reading.fields import check_anndata
-from vrmle.export._analysis import complete
+from vrmle._steps.runner import Runner
+from vrmle.export._analysis import Analysis, complete
 from vrmle.export._files import write_all
 from vrmle.export._maps import encode_maps
 from vrmle.export._questions import drawn, sections
@@ -70,22 +69,25 @@ def report(
     >>> vr.export.report(bins, folder / "report.html").name
     'report.html'
     """
-    check_anndata(bins)
-    keys.check_key(key)
-    if cells is not None:
-        check_anndata(cells)
-    elif groupby is not None:
+    runner = Runner(bins, key, n_jobs)
+    of_cells = None if cells is None else Runner(cells, key, n_jobs)
+    if cells is None and groupby is not None:
         raise ValueError("groupby= names a column of the cells. Pass them with cells=.")
     target = Path(path).expanduser()
     if target.is_dir() or target.suffix.lower() in (".h5ad", ".zarr", ".csv", ".h5"):
         raise ValueError(f"{target} is a folder or a data file. Pass the name of the page, such as 'report.html'.")
-    analysis = complete(bins, cells, groupby, layer, key, n_jobs)
-    maps = encode_maps(analysis, n_jobs)
-    data = tables(analysis) | maps.payload | {"sections": sections(analysis), "outlines": drawn(analysis)}
-    title = title or ("Spatial gene expression" if analysis.kind is GENE else f"Where each {analysis.kind.noun} lies")
-    write_all({target: _page(data, words(analysis, maps) | {"title": title, "sections": data["sections"]})})
+    write_report(complete(runner, of_cells, groupby, layer), target, title)
     logger.info(f"Wrote the report to {target} ({target.stat().st_size / 1e6:.1f} MB).")
     return target
+
+
+def write_report(analysis: Analysis, target: Path, title: str | None) -> None:
+    maps = encode_maps(analysis)
+    data = tables(analysis) | maps.payload | {"sections": sections(analysis), "outlines": drawn(analysis)}
+    if not title:
+        title = "Spatial gene expression" if analysis.kind is GENE else f"Where each {analysis.kind.noun} lies"
+    text = words(analysis, maps) | {"title": title, "sections": data["sections"]}
+    write_all({target: _page(data, text)})
 
 
 def _page(data: dict[str, Any], text: dict[str, Any]) -> str:

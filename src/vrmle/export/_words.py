@@ -9,7 +9,7 @@ import numpy as np
 
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data.keeping.ownership import graph_recipe, has_users_graph
-from vrmle._data.keeping.steps import PROGRAMS
+from vrmle._data.keeping.slots import PROGRAMS
 from vrmle._data.reading.features import CELL_TYPE
 from vrmle._data.reading.units import read_unit
 from vrmle.export._analysis import Analysis
@@ -170,7 +170,7 @@ def _methods(analysis: Analysis, maps: Encoded) -> list[str]:
         f"allowing for {allowed}, and p-values were adjusted by the Benjamini–Hochberg method.",
     ]
     if analysis.programs is not None:
-        made = PROGRAMS.entry(bins, analysis.key)["settings"]
+        made = analysis.runner.stored(PROGRAMS).settings
         sentences += [
             f"The strength of a pattern is the coefficient of variation of the {noun}'s share of "
             f"{analysis.kind.whole}, estimated from products of residuals in neighbouring units.",

@@ -3,7 +3,8 @@
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data.keeping.steps import CONDITIONS, still_present
+from vrmle._data.keeping.slots import CONDITIONS
+from vrmle._data.keeping.stored import read_result
 
 
 def conditions(bins: AnnData, *, key: str = "vrmle") -> pd.DataFrame:
@@ -31,14 +32,13 @@ def conditions(bins: AnnData, *, key: str = "vrmle") -> pd.DataFrame:
     >>> bool(vr.get.conditions(bins)["log2_change"].iloc[0] < 0)
     True
     """
-    entry = CONDITIONS.read(bins, key)
-    table = entry["results"].astype({"gene": object, "condition": object})
+    stored = read_result(bins, CONDITIONS, key)
+    table = stored.entry["results"].astype({"gene": object, "condition": object})
     if "verdict" in table:
         first = ["cell_type", "verdict", "source"]
-        table = table.sort_values(["cell_type", "verdict", "pval_share", "gene"])[
-            first + list(table.columns.drop(first))
-        ]
+        table = table.sort_values(["cell_type", "verdict", "pval_share", "gene"])
+        table = table[first + list(table.columns.drop(first))]
     else:
         table = table.sort_values(["pval", "gene"])
     table = table.set_index("gene")
-    return table[still_present(bins, entry, table.index)].copy()
+    return table[stored.still_present(table.index)].copy()

@@ -7,8 +7,7 @@ from anndata import AnnData
 from vrmle._core.linalg.columns import whiten
 from vrmle._core.stats.moran import morans_i
 from vrmle._data import keys
-from vrmle._data.keeping.steps import SCREEN
-from vrmle._run.refit import fitted_entry, refit, stored_problem, surfaces_of
+from vrmle._steps.refit import fit_with, problem_of, refit, surfaces_of
 
 
 def surface(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFrame:
@@ -34,7 +33,7 @@ def surface(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFrame:
     >>> list(vr.get.surface(bins, "Hotspot1").columns)
     ['observed', 'fixed', 'random', 'random_sd', 'fitted', 'residual']
     """
-    table = pd.DataFrame(surfaces_of(bins, [gene], key)[gene], index=bins.obs_names.copy())
+    table = pd.DataFrame(surfaces_of(fit_with(bins, [gene], key), [gene])[gene], index=bins.obs_names.copy())
     return table.assign(residual=table["observed"] - table["fitted"])
 
 
@@ -57,14 +56,15 @@ def coefficients(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFram
     >>> list(vr.get.coefficients(bins, "Gradient1").index)
     ['intercept', 'log_library_size', 'log_n_cells', 'x', 'y']
     """
-    entry = fitted_entry(bins, [gene], key)
+    stored = fit_with(bins, [gene], key)
+    entry = stored.entry
     if "beta" in entry and gene in entry["beta"].index:
-        SCREEN.read(bins, key)
+        stored.check()
         names = [keys.original_name(name) for name in entry["beta"]]
         beta, errors = entry["beta"].loc[gene].to_numpy(), entry["beta_se"].loc[gene].to_numpy()
     else:
-        fits, problem = refit(bins, [gene], entry)
-        names, beta, errors = problem.design.names, fits.beta[0], fits.beta_se[0]
+        fits = refit(stored, [gene])
+        names, beta, errors = problem_of(stored).design.names, fits.beta[0], fits.beta_se[0]
     return pd.DataFrame({"beta": beta, "se": errors}, index=pd.Index(names, name="covariate"))
 
 
@@ -91,7 +91,7 @@ def diagnostics(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.Series:
     >>> bool(vr.get.diagnostics(bins, "Domain1")["moran_reduced"] > 0.3)
     True
     """
-    problem, parts = stored_problem(bins, fitted_entry(bins, [gene], key)), surface(bins, gene, key=key)
+    problem, parts = problem_of(fit_with(bins, [gene], key)), surface(bins, gene, key=key)
     rounding = 1e-7 * parts["observed"].std()
     varying = parts.loc[:, parts.std() > rounding].reindex(columns=parts.columns)
     variances, correlations = parts.var(), varying.corr()

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data.keeping.steps import PROGRAMS, still_present
+from vrmle._data.keeping.slots import PROGRAMS
+from vrmle._data.keeping.stored import Stored, read_result
 from vrmle._data.reading.fields import find_genes
 
 
@@ -32,11 +33,12 @@ def programs(bins: AnnData, *, like: str | None = None, key: str = "vrmle") -> p
     >>> vr.get.programs(bins, like="ProgramA1").index[0].startswith("ProgramA")
     True
     """
-    entry = PROGRAMS.read(bins, key)
-    table = entry["genes"].rename_axis("gene").copy()
-    present = still_present(bins, entry, table.index)
+    stored = read_result(bins, PROGRAMS, key)
     if like is None:
-        return table[present].dropna(subset="program").sort_values(["program", "rank"])
+        return by_program(stored)
+    entry = stored.entry
+    table = entry["genes"].rename_axis("gene").copy()
+    present = stored.still_present(table.index)
     if like not in table.index:
         find_genes(bins, like)
         raise KeyError(
@@ -44,3 +46,8 @@ def programs(bins: AnnData, *, like: str | None = None, key: str = "vrmle") -> p
         )
     table.insert(0, "correlation", np.asarray(entry["correlation"][table.index.get_loc(like)], dtype=np.float64))
     return table[present & (table.index != like)].sort_values("correlation", ascending=False, kind="stable")
+
+
+def by_program(stored: Stored) -> pd.DataFrame:
+    table = stored.entry["genes"].rename_axis("gene")
+    return table[stored.still_present(table.index)].dropna(subset="program").sort_values(["program", "rank"])

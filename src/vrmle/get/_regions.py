@@ -6,7 +6,8 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.stats.fdr import FDR_LEVEL
-from vrmle._data.keeping.steps import GRADIENT, REGIONS, still_present
+from vrmle._data.keeping.slots import GRADIENT, REGIONS
+from vrmle._data.keeping.stored import Stored, read_result
 from vrmle._data.reading.fields import find_label
 
 _FOLDS = ["log2_fold", "log2_fold_local", "log2_fold_local_low", "log2_fold_local_high"]
@@ -39,7 +40,7 @@ def regions(data: AnnData, group: Any = None, *, key: str = "vrmle") -> pd.DataF
     >>> list(vr.get.regions(bins, "tumour").columns[:4])
     ['group', 'gene', 'log2_fold', 'log2_fold_local']
     """
-    table = in_order(data, REGIONS.read(data, key))
+    table = in_order(read_result(data, REGIONS, key))
     if group is not None:
         names = list(table["group"].cat.categories)
         table = table[table["group"] == names[find_label(group, names, "group")]]
@@ -70,19 +71,19 @@ def gradient(data: AnnData, *, key: str = "vrmle") -> pd.DataFrame:
     >>> list(vr.get.gradient(bins).columns)
     ['gene', 'log2_fold', 'half_distance', 'pval', 'pval_adj']
     """
-    table = in_order(data, GRADIENT.read(data, key))
+    table = in_order(read_result(data, GRADIENT, key))
     return table.filter(["cell_type", "gene", "log2_fold", "half_distance", *_LAST]).reset_index(drop=True)
 
 
-def in_order(data: AnnData, entry: dict[str, Any]) -> pd.DataFrame:
+def in_order(stored: Stored) -> pd.DataFrame:
     """The results of either step, indexed by their stored rows."""
-    table = entry["results"].astype({"gene": object}).reset_index(drop=True)
-    table = table[still_present(data, entry, table["gene"])]
+    table = stored.entry["results"].astype({"gene": object}).reset_index(drop=True)
+    table = table[stored.still_present(table["gene"])]
     is_found = table["verdict"] == "changed" if "verdict" in table else table["pval_adj"] < FDR_LEVEL
     # A pooled fold counts only if the test found a change in the same direction.
     size = table["size"].where(table["size"] * table["change"] > 0, 0)
-    order = pd.DataFrame(
-        {"is_other": ~is_found, "size": -(size if "group" in table else size.abs()).where(is_found, 0)}
-    )
+    if "group" not in table:  # along a distance, a fall is as much of a finding as a rise
+        size = size.abs()
+    order = pd.DataFrame({"is_other": ~is_found, "size": -size.where(is_found, 0)})
     order = table.filter(["group", "cell_type", "verdict"]).join(order).join(table[["pval", "gene"]])
     return table.loc[order.sort_values(list(order.columns)).index]

@@ -3,7 +3,8 @@
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data.keeping.steps import SCREEN, still_present
+from vrmle._data.keeping.slots import SCREEN
+from vrmle._data.keeping.stored import read_result
 from vrmle._data.reading.features import GENE_SET, kind_of
 from vrmle._data.reading.fields import in_memory
 
@@ -35,7 +36,8 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
     >>> vr.get.results(bins)["rank"].head(3).tolist()
     [1.0, 2.0, 3.0]
     """
-    entry = SCREEN.read(bins, key)
+    stored = read_result(bins, SCREEN, key)
+    entry = stored.entry
     table = entry["results"].sort_index().sort_values("lr_stat", ascending=False, kind="stable")
     if "rank" in table:
         table = table.sort_values("rank", kind="stable")
@@ -44,7 +46,7 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
             raise KeyError("There are no results by sample. Run vrmle.tl.screen on several samples, with library_key=.")
         rows = entry["per_sample"].set_index("gene")
         table = rows.iloc[table.index.get_indexer(rows.index).argsort(kind="stable")]
-    table = table[still_present(bins, entry, table.index)]
+    table = table[stored.still_present(table.index)]
     if kind_of(bins) is GENE_SET:  # so that a set that is mostly one gene shows
         table = table.join(in_memory(bins.var).filter(["n_genes", "n_found", "top_gene", "top_share"]))
     first = [name for name in _FIRST + _EFFECT if name in table]

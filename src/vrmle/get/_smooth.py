@@ -6,8 +6,9 @@ from anndata import AnnData
 
 from vrmle._data import keys
 from vrmle._data.building.library import stored_library
-from vrmle._data.keeping.provenance import Sources
-from vrmle._run.lookup import layout_of, maps_of, places_of_counts
+from vrmle._data.opening import Opener
+from vrmle._steps.lookup import maps_of
+from vrmle._steps.smooth import places_of_counts
 
 
 def smooth(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFrame:
@@ -33,11 +34,14 @@ def smooth(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFrame:
     >>> bool(vr.get.smooth(bins, "Hotspot1")["fold"].max() > 3)
     True
     """
-    values = maps_of(bins, [gene], key)[gene].astype(np.float64)
+    opener = Opener(bins)
+    values = maps_of(opener, key, [gene])[gene].astype(np.float64)
     table = pd.DataFrame(dict(zip(keys.SMOOTH_PARTS, values, strict=True)), index=bins.obs_names.copy())
-    sample, library = layout_of(bins, key).sample, stored_library(bins)
+    places = places_of_counts(opener, key)
+    sample = opener.layout(places).sample
+    library = stored_library(bins)
     if library is None:
-        library = Sources(bins, None, places_of_counts(bins, key).layer).totals
+        library = opener.sources(places).totals
     weights = library + 1e-9  # a section with no counts still has an average
     average = np.bincount(sample, weights * values[0]) / np.bincount(sample, weights)
     return table.assign(fold=values[0] / average[sample])

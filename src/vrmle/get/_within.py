@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data.keeping.steps import WITHIN, still_present
+from vrmle._data.keeping.slots import WITHIN
+from vrmle._data.keeping.stored import Stored, read_result
 from vrmle._data.reading.fields import find_label
 
 _COLUMNS = ["group", "gene", "verdict", "source", "pval", "pval_adj", "score", "spatial_cv", "spatial_cv_low"]
@@ -38,11 +39,16 @@ def within(cells: AnnData, group: Any = None, *, key: str = "vrmle") -> pd.DataF
     >>> vr.get.within(cells, "Stromal")["verdict"].iloc[0]
     'spatial'
     """
-    entry = WITHIN.read(cells, key)
-    table = entry["results"].astype({"gene": object})
-    table = table[still_present(cells, entry, table["gene"])]
-    if group is not None:
-        table = table[table["group"] == screened_group(entry, group)]
+    stored = read_result(cells, WITHIN, key)
+    table = best_first(stored)
+    if group is None:
+        return table
+    return table[table["group"] == screened_group(stored.entry, group)].reset_index(drop=True)
+
+
+def best_first(stored: Stored) -> pd.DataFrame:
+    table = stored.entry["results"].astype({"gene": object})
+    table = table[stored.still_present(table["gene"])]
     # Among like verdicts, the pattern that is left counts, and a gene counts for less if it is at home elsewhere.
     own = np.where(table["verdict"] == "spatial", table["pattern_left"] * table["share_ratio"].clip(upper=1), 1)
     table = table.assign(order=-table["score"] * own).sort_values(["verdict", "order", "gene"], kind="stable")

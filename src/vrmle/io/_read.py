@@ -60,13 +60,7 @@ def read(path: str | os.PathLike[str], *, layer: str | None = None, prefix: str 
     """
     with opened(Path(path).expanduser(), prefix) as (cells, _):
         cells = in_memory_alone(with_counts(cells, layer))
-    check_counts(
-        cells.X,
-        cells,
-        None,
-        f"or read the file with anndata and bin it with {option('normalized', True)}",
-        advise=False,
-    )
+    check_counts(cells.X, cells, None, f"or read the file with anndata and bin it with {option('normalized', True)}")
     return to_microns(genes_on_tissue(cells))
 
 

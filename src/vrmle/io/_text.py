@@ -183,27 +183,24 @@ class Text:
         """
         comma, width = self.has_decimal_commas(text), len(self.names)
         spare = range(width, max([width, *map(len, self.sample)]) + 1)
-        options = {
+        columns = [*self.names, *spare]
+        options = _EXACT_DECIMALS | {
             "sep": self.separator,
-            "decimal": ",."[not comma],
+            "decimal": "," if comma else ".",
             "skipinitialspace": True,
             "skip_blank_lines": False,
-        }
-        options |= {
-            "na_values": _MISSING,
+            # "None" and "NA" may be labels, so they are missing values only outside the columns of text.
+            "na_values": {name: _MISSING for name in set(columns) - set(text)},
             "keep_default_na": False,
             "low_memory": False,
-        }
-        options |= {
             "converters": dict.fromkeys(set(text) & set(self.names), clean),
             "chunksize": _ENTRIES // spare.stop,
         }
-        options |= _EXACT_DECIMALS
         with open_text(self.source) as stream:
             for _ in self.above:
                 stream.readline()
             try:
-                for table in pd.read_csv(stream, header=None, names=[*self.names, *spare], **options):
+                for table in pd.read_csv(stream, header=None, names=columns, **options):
                     table.index += len(self.above) + 1
                     if (beyond := table.iloc[:, width:].map(_filled).any(axis=1)).any():
                         raise _too_wide(f"Line {beyond.idxmax()} has")

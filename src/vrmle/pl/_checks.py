@@ -9,8 +9,9 @@ from anndata import AnnData
 
 from vrmle._core.icar.holdout import METRICS
 from vrmle._core.icar.maximise import DROP
-from vrmle._data.keeping.steps import CALIBRATION, CROSS_VALIDATION
-from vrmle._run.refit import fitted_entry, profile
+from vrmle._data.keeping.slots import CALIBRATION, CROSS_VALIDATION
+from vrmle._data.keeping.stored import read_result
+from vrmle._steps.refit import fit_with, profile
 from vrmle.pl._axes import BLUE, GREEN, GREY, ORANGE, Save, chart, finish, literal, make_axes
 
 if TYPE_CHECKING:
@@ -42,9 +43,10 @@ def likelihood(
     >>> len(vr.pl.likelihood(bins, "Domain1"))
     2
     """
-    entry = fitted_entry(bins, [gene], key)
+    stored = fit_with(bins, [gene], key)
+    entry = stored.entry
     row, trace = entry["results"].loc[gene], entry.get("elbo_trace", {}).get(gene)
-    fraction, elbo = profile(bins, gene, entry)
+    fraction, elbo = profile(stored, gene)
     count = 1 if trace is None or (ax is not None and np.size(ax) == 1) else 2
     axes = make_axes(ax, 1, count, (4.6 * count, 3.5))
     axes[0].plot(fraction, elbo - elbo.max(), color=BLUE, label="Profile")
@@ -99,7 +101,7 @@ def cross_validation(
     """
     if metric not in METRICS:
         raise ValueError(f"Unknown metric {metric!r}. Choose one of {', '.join(METRICS)}.")
-    entry = CROSS_VALIDATION.read(bins, key)
+    entry = read_result(bins, CROSS_VALIDATION, key).entry
     splits = entry["splits"]
     genes = list(splits["gene"].unique())
     panel = make_axes(ax, 1, 1, (5.5, 1.3 + 0.55 * len(genes)))[0]
@@ -145,7 +147,7 @@ def calibration(
     """
     from scipy.stats import beta
 
-    entry = CALIBRATION.read(cells, key)
+    entry = read_result(cells, CALIBRATION, key).entry
     panel = make_axes(ax, 1, 1, (4.8, 4.4))[0]
     n = int(entry["rates"]["n_genes"].min())
     ranks = np.arange(1, n + 1)

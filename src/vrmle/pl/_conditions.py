@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._data.keeping.steps import CONDITIONS, places_of
-from vrmle._data.keeping.update import Update
+from vrmle._data.keeping.slots import CONDITIONS
+from vrmle._data.keeping.stored import read_result
 from vrmle._data.reading.fields import Genes, find_genes, gene_names
-from vrmle._data.reading.layout import read_layout
-from vrmle._run.problem import read_counts
-from vrmle._run.smoothing import smooth_genes
+from vrmle._steps.lookup import maps_of
 from vrmle.pl._axes import BLUE, GREY, Save, chart, finish, literal, make_axes
 from vrmle.pl._leaks import draw_sides, of_type, panels, rows_of_genes
 from vrmle.pl._maps import Map, Tissue
@@ -67,26 +65,27 @@ def conditions(
     >>> vr.pl.conditions(bins, "Domain1").shape
     (1, 17)
     """
-    entry = CONDITIONS.read(bins, key)
+    stored = read_result(bins, CONDITIONS, key)
+    entry = stored.entry
     names, made, table = (
         gene_names(bins, genes),
         entry["settings"],
         of_type(entry["results"].reset_index(drop=True), cell_type),
     )
     if "cell_type" in table:
-        rows = rows_of_genes(
-            bins, table.sort_values("verdict", kind="stable").drop_duplicates(["gene", "cell_type"]), names
-        )
+        clearest = table.sort_values("verdict", kind="stable").drop_duplicates(["gene", "cell_type"])
+        rows = rows_of_genes(bins, clearest, names)
         side = pd.Index(made["conditions"]).get_indexer(entry["subjects"]["condition"])
-        for panel, (number, row) in zip(axes := panels(len(rows), min(ncols, 4), ax), rows.iterrows(), strict=True):
-            draw_sides(
-                panel, row, made["conditions"], side, *(np.asarray(entry[name])[number] for name in ("shares", "leak"))
-            )
+        axes = panels(len(rows), min(ncols, 4), ax)
+        for panel, (number, row) in zip(axes, rows.iterrows(), strict=True):
+            shares = np.asarray(entry["shares"])[number]
+            leaks = np.asarray(entry["leak"])[number]
+            draw_sides(panel, row, made["conditions"], side, shares, leaks)
         return finish(axes[:, None], "conditions", show, save)
-    columns = find_genes(bins, names)
+    find_genes(bins, names)
     if missing := [name for name in names if name not in entry["strengths"].index]:
         raise KeyError(f"{missing[0]!r} was not compared. Run vrmle.tl.compare_conditions again.")
-    layout = read_layout(bins, made.get("library_key"), made["spatial_key"])
+    layout = stored.opener.layout(stored.places)
     groups = _sections_by_condition(entry, layout.sample_names) if maps else {}
     count = 1 + sum(map(len, groups.values()))
     axes = _new_figure(len(names), groups, ncols) if ax is None else make_axes(ax, len(names), count, (0, 0))
@@ -94,9 +93,7 @@ def conditions(
     for gene, row in zip(names, axes, strict=True):
         _draw_subjects(row[0], entry, gene)
     if maps:
-        means = smooth_genes(
-            read_counts(bins, Update(), places_of(bins, entry), advise=False), columns, False, None
-        ).values[0]
+        means = [parts[0] for parts in maps_of(stored.opener, key, names, stored.places).values()]
         tissue = Tissue(bins, layout, unit, alpha, min_counts)
         for mean, row in zip(means, axes, strict=True):
             _draw_sections(row[1:], tissue, gene_map(tissue, "", mean, cmap, vmax), groups)

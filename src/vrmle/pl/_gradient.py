@@ -7,7 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.stats.fdr import FDR_LEVEL
-from vrmle._data.keeping.steps import GRADIENT
+from vrmle._data.keeping.slots import GRADIENT
+from vrmle._data.keeping.stored import read_result
 from vrmle._data.reading.features import kind_of
 from vrmle._data.reading.fields import Genes
 from vrmle._data.reading.units import read_unit
@@ -58,8 +59,9 @@ def gradient(
     >>> vr.pl.gradient(bins, "Margin1").get_xlabel()
     'distance_to_tumour (µm)'
     """
-    entry = GRADIENT.read(data, key)
-    table, along = of_type(in_order(data, entry), cell_type), entry["settings"]["along"]
+    stored = read_result(data, GRADIENT, key)
+    entry = stored.entry
+    table, along = of_type(in_order(stored), cell_type), entry["settings"]["along"]
     label = literal(f"{along} ({unit})" if (unit := read_unit(data)) and along.startswith("distance") else along)
     if genes is None:
         return finish(_heat_map(entry, table, n_genes, label, kind_of(data).noun, cmap, ax), "gradient", show, save)

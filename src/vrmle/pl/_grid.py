@@ -8,13 +8,9 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from vrmle._core.log import quiet
 from vrmle._data import keys
-from vrmle._data.building.graph import LINK, current_graph
-from vrmle._data.keeping.ownership import own_edges
-from vrmle._data.keeping.provenance import Sources
-from vrmle._data.keeping.update import Update
-from vrmle._data.reading.layout import read_layout
+from vrmle._data.opening import Opener
+from vrmle._data.reading.places import Places
 from vrmle.pl._axes import ORANGE, Save, finish
 from vrmle.pl._colours import scale
 from vrmle.pl._maps import Map, Tissue
@@ -57,11 +53,10 @@ def grid(
     """
     from matplotlib.colors import LinearSegmentedColormap
 
-    layout, update = read_layout(bins), Update()
-    with quiet():
-        graph = current_graph(Sources(bins, layout, None), update, advise=False).adjacency
-    marked = update.obsp.get(keys.EDGES, own_edges(bins))
-    pairs = sparse.triu(graph.sign() if marked is None else marked, 1, format="coo")
+    opener = Opener(bins)
+    layout = opener.layout(Places())
+    neighbours = opener.neighbours(opener.sources(Places()))
+    pairs = sparse.triu(neighbours.touching.sign() - neighbours.links, 1, format="coo")  # the links are negative
     binned, shade = layout.shape != "points", keys.N_CELLS if layout.has_cells else keys.LIBRARY_SIZE
     n_cells = np.asarray(bins.obs[shade], dtype=float) if binned else np.ones(bins.n_obs)
     pale = LinearSegmentedColormap.from_list("cells", ["#E8F1F8", "#3D95CE"])
@@ -74,7 +69,7 @@ def grid(
     axes = tissue.axes(ax, -(-count // columns), columns, count, zoom=1.5)
     for sample, (panel, rows) in enumerate(zip(axes, layout.members, strict=True)):
         here = layout.sample[pairs.row] == sample
-        links = here & (pairs.data == LINK)
+        links = here & (pairs.data < 0)
         title = (
             f"{len(rows):,} {'bins' if binned else 'units'}, {links.sum()} link{'s' * int(links.sum() != 1)} to islands"
         )

@@ -7,9 +7,9 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._data import keys
-from vrmle._data.keeping.steps import PROGRAMS
+from vrmle._data.keeping.slots import PROGRAMS
+from vrmle._data.keeping.stored import read_result
 from vrmle._data.reading.fields import as_names, in_memory, suggest
-from vrmle._data.reading.layout import read_layout
 from vrmle.pl._axes import Save, finish, literal, make_axes
 from vrmle.pl._colours import scale
 from vrmle.pl._maps import Map, Tissue
@@ -57,14 +57,13 @@ def programs(
     """
     if kind not in ("map", "correlation"):
         raise ValueError(f"Unknown kind {kind!r}. Choose 'map' or 'correlation'.")
-    entry = PROGRAMS.read(bins, key, "maps" if kind == "map" else "table")
+    stored = read_result(bins, PROGRAMS, key, "maps" if kind == "map" else "table")
+    entry = stored.entry
     chosen = _choose(entry["genes"]["program"], as_names(names))
     if kind == "correlation":
         return finish(_heat_map(entry, chosen, names is None, cmap, ax), "programs", show, save)
-    settings, scores = entry["settings"], in_memory(bins.obsm[PROGRAMS.key(key)])
-    tissue = Tissue(
-        bins, read_layout(bins, settings.get("library_key"), settings["spatial_key"]), unit, alpha, min_counts
-    )
+    scores = in_memory(bins.obsm[stored.name])
+    tissue = Tissue(bins, stored.opener.layout(stored.places), unit, alpha, min_counts)
     sizes, maps = entry["genes"]["program"].value_counts(), []
     for name in chosen:
         values = scores[name].to_numpy(np.float64)

@@ -10,12 +10,11 @@ from anndata import AnnData
 
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data.keeping.drawings import outlines
-from vrmle._data.keeping.steps import REGIONS, places_of
-from vrmle._data.keeping.update import Update
+from vrmle._data.keeping.slots import REGIONS
+from vrmle._data.keeping.stored import read_result
 from vrmle._data.reading.features import kind_of
-from vrmle._data.reading.fields import Genes, find_genes, find_label, gene_names
-from vrmle._run.problem import read_counts
-from vrmle._run.smoothing import smooth_genes
+from vrmle._data.reading.fields import Genes, find_label, gene_names
+from vrmle._steps.lookup import maps_of
 from vrmle.get._regions import in_order
 from vrmle.pl._axes import BLUE, GREY, Save, chart, finish, literal, make_axes
 from vrmle.pl._leaks import draw_sides, of_type, panels, rows_of_genes
@@ -70,8 +69,9 @@ def regions(
     >>> len(vr.pl.regions(bins, ["Tumour1", "Lymphocyte1"]))
     2
     """
-    entry = REGIONS.read(data, key)
-    table = of_type(in_order(data, entry), cell_type)
+    stored = read_result(data, REGIONS, key)
+    entry = stored.entry
+    table = of_type(in_order(stored), cell_type)
     if group is not None:
         known = list(table["group"].cat.categories)
         table = table[table["group"] == known[find_label(group, known, "group")]]
@@ -80,15 +80,16 @@ def regions(
 
     if "cell_type" in table:
         rows = rows_of_genes(data, table, genes)
-        for panel, (_, row) in zip(axes := panels(len(rows), ncols, ax), rows.iterrows(), strict=True):
+        axes = panels(len(rows), ncols, ax)
+        for panel, (_, row) in zip(axes, rows.iterrows(), strict=True):
             shares, leaks = (row[[f"{name}_outside", f"{name}_inside"]].to_numpy(float) for name in ("share", "leak"))
             draw_sides(panel, row, [entry["settings"]["reference"], row["group"]], np.arange(2), shares, leaks)
         return finish(axes[0] if len(axes) == 1 else axes, "regions", show, save)
 
-    names, places = gene_names(data, genes), places_of(data, entry)
-    problem = read_counts(data, Update(), places, advise=False)
-    means = smooth_genes(problem, find_genes(data, names), False, None).values[0]
-    tissue, n_samples = Tissue(data, problem.layout, unit, alpha, min_counts), len(problem.layout.members)
+    names = gene_names(data, genes)
+    layout = stored.opener.layout(stored.places)
+    means = [parts[0] for parts in maps_of(stored.opener, key, names, stored.places).values()]
+    tissue, n_samples = Tissue(data, layout, unit, alpha, min_counts), len(layout.members)
     maps = [gene_map(tissue, gene, mean, cmap, vmax) for gene, mean in zip(names, means, strict=True)]
     if "by_subject" not in entry:
         axes = of_maps = np.ravel(tissue.draw_all(maps, ncols, ax))
@@ -97,7 +98,7 @@ def regions(
         of_maps = np.ravel(tissue.draw_all(maps, ncols, axes[:, 1:]))
         for gene, panel in zip(names, axes[:, 0], strict=True):
             _draw_subjects(panel, gene, table[table["gene"] == gene], entry["by_subject"])
-    areas = outlines(data, problem.layout, entry["settings"]["groupby"])
+    areas = outlines(data, layout, stored.settings["groupby"])
     draw_outlines(of_maps.reshape(-1, n_samples), areas, list(table["group"].unique()))
     return finish(axes[0] if axes.size == 1 else axes.ravel(), "regions", show, save)
 

@@ -6,9 +6,11 @@ import numpy as np
 from anndata import AnnData
 
 from vrmle._data import keys
+from vrmle._data.opening import Opener
 from vrmle._data.reading.fields import Genes, gene_names
-from vrmle._run.lookup import layout_of, maps_of
-from vrmle._run.smoothing import SCALE
+from vrmle._methods.smoothing import SCALE
+from vrmle._steps.lookup import maps_of
+from vrmle._steps.smooth import places_of_counts
 from vrmle.pl._axes import Save, finish
 from vrmle.pl._colours import scale
 from vrmle.pl._columns import column_map, genes_among
@@ -60,8 +62,9 @@ def smooth(
         raise ValueError(f"Unknown component {component!r}. Choose one of {', '.join(_TITLES)}.")
     names = gene_names(bins, genes)
     wanted = genes_among(bins, names)
-    found = maps_of(bins, wanted, key) if wanted else {}
-    tissue = Tissue(bins, layout_of(bins, key), unit, alpha, min_counts)
+    opener = Opener(bins)
+    found = maps_of(opener, key, wanted) if wanted else {}
+    tissue = Tissue(bins, opener.layout(places_of_counts(opener, key)), unit, alpha, min_counts)
     maps = [
         gene_map(tissue, name + _TITLES[component], found[name][list(keys.SMOOTH_PARTS).index(component)], cmap, vmax)
         if name in found

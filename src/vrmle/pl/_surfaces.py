@@ -11,7 +11,7 @@ from vrmle._core.geometry.layout import Layout
 from vrmle._data import keys
 from vrmle._data.reading.fields import Genes, gene_names
 from vrmle._data.reading.layout import read_layout
-from vrmle._run.refit import fitted_entry, surfaces_of
+from vrmle._steps.refit import fit_with, surfaces_of
 from vrmle.pl._axes import Save, finish
 from vrmle.pl._colours import scale
 from vrmle.pl._columns import column_map, genes_among
@@ -29,13 +29,13 @@ _SCALES = {"log1p": "Standardised log1p count", "rate": "Standardised rate", "id
 
 
 def _gather(bins: AnnData, genes: list[str], key: str) -> tuple[Layout, dict[str, dict[str, np.ndarray]], str]:
-    entry = fitted_entry(bins, genes, key)
-    settings, status = entry["settings"], entry["results"]["status"]
+    stored = fit_with(bins, genes, key)
+    status = stored.entry["results"]["status"]
     for gene in genes:
         if status[gene] in ("constant", "failed"):
             raise ValueError(f"{gene!r} has status {status[gene]!r}, so it has no surfaces. Plot another gene.")
-    layout = read_layout(bins, settings.get("library_key"), settings["spatial_key"])
-    return layout, surfaces_of(bins, genes, key), _SCALES[settings["response"]]
+    layout = stored.opener.layout(stored.places)
+    return layout, surfaces_of(stored, genes), _SCALES[stored.settings["response"]]
 
 
 def decomposition(

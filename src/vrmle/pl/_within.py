@@ -1,19 +1,15 @@
 """A gene's map in one cell type."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
-from vrmle._core.log import quiet
-from vrmle._data.keeping.steps import WITHIN, places_of
-from vrmle._data.keeping.update import Update
+from vrmle._data.keeping.slots import WITHIN
+from vrmle._data.keeping.stored import read_result
 from vrmle._data.reading.fields import Genes, find_genes, find_label, gene_names
-from vrmle._data.reading.places import Places
-from vrmle._run.cell_types import bins_of_type, read_typed
-from vrmle._run.problem import read_counts
-from vrmle._run.smoothing import smooth_genes
+from vrmle._methods.cell_types import bins_of_type, open_cells
+from vrmle._methods.smoothing import smooth_genes
 from vrmle.get._within import screened_group
 from vrmle.pl._axes import Save, finish
 from vrmle.pl._leaks import title_of
@@ -58,15 +54,15 @@ def within(
     >>> vr.pl.within(cells, "Immune", "Niche1").get_title()
     'Niche1 in Immune\\nspatial'
     """
-    entry = WITHIN.read(cells, key)
-    name, names, made = screened_group(entry, group), gene_names(cells, genes), entry["settings"]
+    stored = read_result(cells, WITHIN, key)
+    entry = stored.entry
+    name = screened_group(entry, group)
+    names = gene_names(cells, genes)
     columns = find_genes(cells, names)
-    typed, _ = read_typed(cells, made["groupby"], places_of(cells, entry), advise=False)
+    typed = open_cells(stored.opener, stored.opener.sources(stored.places), stored.settings["groupby"], "groupby")
     rows = np.flatnonzero(typed.kind == find_label(name, typed.names, "group"))
-    with quiet(), warnings.catch_warnings(action="ignore", category=UserWarning):
-        bins, bin_of_cell, _ = bins_of_type(typed, rows, entry["groups"].loc[name, "bin_size"])
-        problem = read_counts(bins, Update(), Places(), advise=False)
-        means = smooth_genes(problem, columns, False, None).values[0]
+    problem, bin_of_cell, _ = bins_of_type(typed, rows, entry["groups"].loc[name, "bin_size"])
+    means = smooth_genes(problem, columns, False, None).values[0]
 
     tissue = Tissue(cells, typed.layout, unit, alpha, min_counts=0, dots=rows)
     table = entry["results"][entry["results"]["group"] == name].set_index("gene")

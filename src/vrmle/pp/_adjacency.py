@@ -5,9 +5,9 @@ from numbers import Integral
 from anndata import AnnData
 
 from vrmle._core.icar.graph import check_size
-from vrmle._core.log import logger
+from vrmle._core.log import logger, tell
 from vrmle._data import keys
-from vrmle._data.building.graph import build_graph
+from vrmle._data.building.graph import build_graph, keep_graph
 from vrmle._data.keeping.ownership import KINDS, has_users_graph
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
@@ -64,6 +64,8 @@ def adjacency(
     if kind is None and has_users_graph(bins):
         logger.info(f"Keeping your graph in obsp[{keys.GRAPH!r}]. Pass kind= to replace it.")
     else:
-        build_graph(Sources(bins, layout, None), update, kind or KINDS[layout.shape][0], islands, int(n_neighbors))
-    update.setup |= {"library_key": layout.library_key, "spatial_key": layout.spatial_key}
+        built = build_graph(layout, kind or KINDS[layout.shape][0], islands, int(n_neighbors))
+        tell(built.notices)
+        keep_graph(update, Sources(bins, layout, None), built)
+    update.remember_keys(layout)
     return update.apply(bins, copy)

@@ -21,7 +21,7 @@ from vrmle._core.linalg.tally import MOST_GENES, Tally
 from vrmle._core.log import logger
 from vrmle._data.building.bins import bins_of_molecules
 from vrmle._data.reading.features import is_control
-from vrmle._run.threads import progress
+from vrmle._parallel.threads import progress
 from vrmle.io._files import read_file
 from vrmle.io._molecules import Molecules, find_molecules, of_file, of_frame
 from vrmle.io._text import TableError, clean

@@ -7,13 +7,13 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from vrmle._core.log import logger
+from vrmle._core.log import logger, tell
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.annotations import read_types
 from vrmle._data.reading.features import CELL_TYPE
-from vrmle._data.reading.fields import check_anndata, in_memory, read_coordinates
+from vrmle._data.reading.fields import check_anndata, doubts_about_coordinates, in_memory, read_coordinates
 from vrmle._data.reading.layout import are_bins
 from vrmle._data.reading.units import about_the_tissue
 from vrmle.pp._bin_cells import bin_cells
@@ -71,5 +71,6 @@ def count_types(
     with warnings.catch_warnings(action="ignore"):  # of repeated names, which the user has heard before
         counted = AnnData(ones, labelled, pd.DataFrame(index=pd.Index(names, dtype=object)), about_the_tissue(cells))
     counted.obsm[spatial_key] = read_coordinates(cells, spatial_key)[rows]
+    tell(doubts_about_coordinates(cells, spatial_key))
     Update(setup={"features": CELL_TYPE.noun}).apply(counted)
     return bin_cells(counted, bin_size, shape=shape, library_key=library_key, spatial_key=spatial_key)

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from anndata import AnnData
 
 from vrmle._core.icar.graph import check_size
-from vrmle._data.building.design import build_design
-from vrmle._data.building.library import current_library, stored_library
+from vrmle._core.log import tell
+from vrmle._data.building.design import build_design, doubts_about_design, keep_design
+from vrmle._data.building.library import claim, open_library, stored_library
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
@@ -60,16 +61,22 @@ def covariates(
     >>> list(bins.obsm["vrmle_design"].columns)
     ['intercept', 'log_library_size', 'log_n_cells', 'x', 'y', 'cell_area']
     """
-    layout, update = read_layout(bins, library_key, spatial_key), Update()
+    layout = read_layout(bins, library_key, spatial_key)
     check_size(bins.n_obs)
-    library = stored_library(bins)
-    if library is None and not entries.read_setup(bins).get("normalized"):
-        sources = Sources(bins, layout, layer)
-        if _are_counts(sources):
-            library = current_library(sources, sources.totals, update)
-    update.setup["chosen_by"] = None
+    update = Update(setup={"chosen_by": None})
+    sizes = stored_library(bins)
+    sources = Sources(bins, layout, layer)
+    if sizes is None and not entries.read_setup(bins).get("normalized") and _are_counts(sources):
+        library = open_library(sources)
+        tell(library.notices)
+        sizes = library.sizes
+        claim(update, sources, sizes)
+
     recipe = {"extra": as_names(extra), "composition": composition, "coordinates": bool(coordinates)}
-    build_design(bins, layout, recipe, library, update, warn_again=True)
+    design = build_design(bins, layout, recipe, sizes)
+    tell([*design.notices, *doubts_about_design(design)])
+    keep_design(update, bins, design)
+    update.remember_keys(layout)
     return update.apply(bins, copy)
 
 
@@ -77,7 +84,7 @@ def _are_counts(sources: Sources) -> bool:
     """If not, tl decides: it takes such values with response="identity", or is given the layer."""
     matrix = sources.matrix
     try:
-        check_counts(matrix, sources.adata, sources.layer, remedy="", advise=False)
+        check_counts(matrix, sources.adata, sources.layer, remedy="")
     except ValueError:
         return False
     return True

@@ -8,14 +8,14 @@ from anndata import AnnData
 from scipy.spatial import cKDTree
 
 from vrmle._core.geometry.shapes import signed_distance
-from vrmle._core.log import warn
+from vrmle._core.log import tell, warn
 from vrmle._data import keys
 from vrmle._data.keeping.drawings import drawn_areas
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import check_column_name, column, find_labels, in_memory, read_labels
 from vrmle._data.reading.layout import read_layout
-from vrmle._data.reading.samples import advise_on_sections
-from vrmle._run.threads import count_threads
+from vrmle._data.reading.samples import doubts_about_sections
+from vrmle._parallel.threads import count_threads
 
 
 def distance(
@@ -63,8 +63,7 @@ def distance(
     numbers = find_labels([group] if group is None else group, labels, "group")
     name = key_added or keys.safe_key(f"distance_to_{'_or_'.join(labels[number] for number in numbers)}")
     check_column_name(name, layout.library_key)
-    if layout.shape == "points":
-        advise_on_sections(data, layout.xy, layout.sample, layout.library_key)
+    tell(doubts_about_sections(data, layout))
 
     areas, found, lacking = drawn_areas(data, layout, groupby), np.full(data.n_obs, np.nan), []
     for sample, rows in enumerate(layout.members):
@@ -79,5 +78,5 @@ def distance(
     if lacking:
         warn(f"The samples {lacking} have no {group!r}, so their distances are NaN.")
     update = Update(obs={name: found}, obsm={keys.composition_key(name): None})
-    update.setup |= {"library_key": layout.library_key, "spatial_key": layout.spatial_key}
+    update.remember_keys(layout)
     return update.apply(data, copy)

@@ -10,15 +10,15 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.linalg.margins import column_sums
-from vrmle._core.log import logger
+from vrmle._core.log import logger, tell
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
+from vrmle._data.opening import Opener
 from vrmle._data.reading.features import GENE, GENE_SET, is_gene, kind_of
 from vrmle._data.reading.fields import check_anndata, check_gene_names, in_memory
 from vrmle._data.reading.units import about_the_tissue
-from vrmle._run.problem import depth_of_counts
 from vrmle.io._gene_sets import read_gene_sets
 
 
@@ -58,8 +58,11 @@ def gene_sets(bins: AnnData, sets: Any, *, min_genes: int = 3, layer: str | None
         raise ValueError(f"min_genes={min_genes!r} is not allowed. Pass a positive integer.")
     if kind_of(bins) is not GENE:
         raise ValueError(f"These are {kind_of(bins).noun}s already. Pass the bins of genes.")
-    listed, sources = read_gene_sets(sets), Sources(bins, None, layer)
-    library = depth_of_counts(sources, Update(), advise=True, remedy="since the sets pool counts")
+    listed = read_gene_sets(sets)
+    opener = Opener(bins)
+    sources = Sources(bins, None, layer)
+    library = opener.library(sources, "since the sets pool counts").sizes
+    tell(opener.notices_of_counts(sources))
     members = _on_panel(bins, listed, min_genes)
 
     sizes, totals = np.cumsum([0, *map(len, members.values())]), column_sums(sources.matrix)[0]

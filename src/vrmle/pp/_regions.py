@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.geometry.shapes import holder, mended, without_overlaps
-from vrmle._core.log import logger, warn
+from vrmle._core.log import logger, tell, warn
 from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.keeping import entries
@@ -19,7 +19,7 @@ from vrmle._data.keeping.drawings import keep_shapes
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.fields import check_anndata, check_column_name, in_memory, suggest
 from vrmle._data.reading.layout import read_layout
-from vrmle._data.reading.samples import advise_on_sections
+from vrmle._data.reading.samples import doubts_about_sections
 from vrmle._data.reading.units import libraries, read_unit, spelt_unit
 from vrmle.io._drawings import Drawing, read_drawings
 
@@ -76,8 +76,8 @@ def regions(
     layout = read_layout(data, library_key or _column_of_samples(data, drawings), spatial_key)
     check_column_name(key_added, layout.library_key)
     drawings = [replace(each, table=each.table.assign(sample=_samples_of(each, layout))) for each in drawings]
-    if layout.shape == "points" and any("geometry" in each.table for each in drawings):
-        advise_on_sections(data, layout.xy, layout.sample, layout.library_key)
+    if any("geometry" in each.table for each in drawings):
+        tell(doubts_about_sections(data, layout))
 
     drawn = [_in_place(each, data, layout, scale) for each in drawings if "geometry" in each.table]
     shapes = pd.concat(drawn, ignore_index=True) if drawn else pd.DataFrame(columns=["label", "geometry", "sample"])
@@ -99,7 +99,7 @@ def regions(
     column = pd.Categorical(labels, pd.Index(names, dtype=object))
     update = Update(obs={key_added: _counted(column, layout)}, obsm={keys.composition_key(key_added): None})
     keep_shapes(update, data, key_added, shapes)
-    update.setup |= {"library_key": layout.library_key, "spatial_key": layout.spatial_key}
+    update.remember_keys(layout)
     return update.apply(data, copy)
 
 

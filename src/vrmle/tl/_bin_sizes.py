@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from vrmle._core.log import quiet
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data import keys
 from vrmle._data.keeping import entries
@@ -66,8 +65,7 @@ def compare_bin_sizes(
         bins = bin_cells(
             cells, size, shape=shape, library_key=library_key, layer=layer, spatial_key=spatial_key, table_key=table_key
         )
-        with quiet():
-            screen(bins, per_sample=False, n_jobs=n_jobs)
+        screen(bins, per_sample=False, n_jobs=n_jobs)
         results, layout = entries.read_entry(bins, keys.RESULTS)["results"], read_layout(bins)
         scores[size] = results["score"]
         rows[size] = {

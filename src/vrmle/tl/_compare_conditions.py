@@ -1,26 +1,13 @@
 """Patterns between conditions."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 
-from vrmle._core.log import logger
-from vrmle._core.options import option
-from vrmle._data.keeping.steps import CONDITIONS
-from vrmle._data.keeping.update import Update
-from vrmle._data.reading.features import kind_of
-from vrmle._data.reading.fields import as_names
 from vrmle._data.reading.places import Places
-from vrmle._data.reading.study import read_study
-from vrmle._run.answers import within_types
-from vrmle._run.conditions import answer_conditions, doubts, lack_of_power
-from vrmle._run.lookup import Asked
-from vrmle._run.problem import Problem
-from vrmle._run.threads import threads
+from vrmle._steps.conditions import CompareConditions
+from vrmle._steps.runner import run_step
 
 
 def compare_conditions(
@@ -73,41 +60,6 @@ def compare_conditions(
     >>> bool(bins.var.loc[vr.get.conditions(bins).index[0], "is_changed"])
     True
     """
-    update, names = Update(), as_names(covariates)
-    asked = Asked.of(bins, update, Places(layer, library_key, spatial_key), key_added, within)
-    labelled = read_study(bins, asked.layout, condition, subject, reference, names)
-    if isinstance(asked.units, Problem):
-        with threads(n_jobs) as mapper:
-            found = replace(answer_conditions(asked.units, labelled, mapper), notes=doubts(asked.units, labelled))
-    else:
-        found = within_types(
-            asked.units,
-            bins,
-            lambda own, mapper: answer_conditions(own.problem, labelled, mapper, own),
-            n_jobs,
-            CONDITIONS.key(key_added),
-        )
-    if subject is None:
-        found.notes.append(
-            f"Each of the {len(labelled.subjects)} samples is taken for a subject of its own. If some come from one "
-            f"animal or patient, the p-values are far too small: pass {option('subject')}."
-        )
-    contents = found.tell()
-    if within is None and (power := lack_of_power(contents["results"], labelled, kind_of(bins).noun)):
-        logger.warning(power)
-        contents["notes"].append(power)
-
-    study = labelled.study
-    contents["subjects"] = pd.DataFrame(
-        {
-            "subject": np.array(labelled.subjects, object)[study.subject],
-            "condition": np.array(labelled.conditions, object)[study.condition],
-        }
-    )
-    contents["sections"] = pd.DataFrame(
-        {"unit": study.unit_of_section}, pd.Index(asked.layout.sample_names, dtype=object)
-    )
-    settings = {"condition": condition, "subject": subject, "conditions": labelled.conditions, "covariates": names}
-    settings["reference"] = None if reference is None else labelled.conditions[0]
-    asked.store(CONDITIONS, update, settings, contents, [condition, subject], names)
-    return update.apply(bins, copy)
+    places = Places(layer, library_key, spatial_key)
+    step = CompareConditions(condition, subject, reference, covariates, within, places=places)
+    return run_step(step, bins, key_added, n_jobs, copy)

@@ -1,22 +1,12 @@
 """What differs in a region."""
 
-from functools import partial
 from typing import Any
 
 from anndata import AnnData
 
-from vrmle._data import keys
-from vrmle._data.keeping.entries import categorised
-from vrmle._data.keeping.steps import REGIONS
-from vrmle._data.keeping.update import Update
-from vrmle._data.reading.fields import find_label, find_labels
 from vrmle._data.reading.places import Places
-from vrmle._data.reading.questions import REST, read_regions
-from vrmle._run.answers import answer_regions, regions_in_type, within_types
-from vrmle._run.contrasts import read_subjects
-from vrmle._run.lookup import Asked
-from vrmle._run.problem import Problem
-from vrmle._run.threads import threads
+from vrmle._steps.regions import CompareRegions
+from vrmle._steps.runner import run_step
 
 
 def compare_regions(
@@ -71,37 +61,5 @@ def compare_regions(
     >>> vr.get.regions(bins)["gene"].iloc[0].startswith("Tumour")
     True
     """
-    update = Update()
-    asked = Asked.of(data, update, Places(layer, library_key, spatial_key), key_added, within)
-    regions = read_regions(data, groupby)
-    against = (
-        None if reference == REST and REST not in regions.names else find_label(reference, regions.names, "reference")
-    )
-    numbers = [number for number in find_labels(groups, regions.names, "groups") if number != against]
-    if not numbers:
-        raise ValueError(
-            f"{reference!r} is the reference, and no other region is left to compare with it. Name another."
-        )
-
-    subjects = read_subjects(data, asked.layout, subject)
-    if isinstance(asked.units, Problem):
-        with threads(n_jobs) as mapper:
-            found = answer_regions(
-                asked.units, [regions.question(number, against) for number in numbers], subjects, mapper
-            )
-    else:
-        work = partial(regions_in_type, regions=regions, numbers=numbers, against=against, subjects=subjects)
-        found = within_types(asked.units, data, work, n_jobs, REGIONS.key(key_added))
-
-    names, contents = [regions.names[number] for number in numbers], found.tell()
-    contents["results"] = categorised(
-        contents["results"], group=[name for name in names if name in set(contents["results"]["group"])]
-    )
-    settings = {
-        "groupby": groupby,
-        "groups": None if groups is None else names,
-        "reference": str(reference),
-        "subject": subject,
-    }
-    asked.store(REGIONS, update, settings, contents, [groupby, subject], [keys.composition_key(groupby)])
-    return update.apply(data, copy)
+    step = CompareRegions(groupby, groups, reference, subject, within, places=Places(layer, library_key, spatial_key))
+    return run_step(step, data, key_added, n_jobs, copy)

@@ -1,18 +1,11 @@
 """Fits with their surfaces."""
 
-import pandas as pd
 from anndata import AnnData
 
-from vrmle._core.icar.methods import check_method
-from vrmle._data import keys
-from vrmle._data.building.design import choose_recipe
-from vrmle._data.keeping.results import record
-from vrmle._data.keeping.update import Update
-from vrmle._data.reading.fields import Genes, check_anndata, find_genes
+from vrmle._data.reading.fields import Genes
 from vrmle._data.reading.places import Places
-from vrmle._run.fits import Fits
-from vrmle._run.limits import require_memory
-from vrmle._run.problem import read_problem
+from vrmle._steps.fit import Fit
+from vrmle._steps.runner import run_step
 
 
 def fit(
@@ -69,38 +62,6 @@ def fit(
     >>> [name for name in bins.obs if name.startswith("Domain1")]
     ['Domain1_observed', 'Domain1_fixed', 'Domain1_random', 'Domain1_random_sd', 'Domain1_fitted']
     """
-    check_anndata(bins)
-    keys.check_key(key_added)
-    options = check_method(method, bins.n_obs, rank=rank, tol=tol, max_iter=max_iter)
-    columns, update = find_genes(bins, genes), Update()
-    require_memory(
-        8 * len(keys.COMPONENTS) * len(columns) * bins.n_obs,
-        f"The surfaces of {len(columns):,} genes on {bins.n_obs:,} bins",
-        "Run vrmle.tl.screen, which stores none, and then fit the genes that you will look at.",
-    )
-    problem = read_problem(
-        bins,
-        update,
-        Places(layer, library_key, spatial_key),
-        response=response,
-        recipe=choose_recipe(bins, update, key_added),
-    )
-    fits = Fits(problem, columns, method, options, n_jobs)
-
-    names = pd.Index(bins.var_names[columns], dtype=object).rename(None)
-    covariates = [keys.safe_key(name) for name in problem.design.names]
-    record(
-        update,
-        key_added,
-        problem.origin(method, options),
-        fits.table.set_axis(names),
-        beta=pd.DataFrame(fits.beta, names, covariates),
-        beta_se=pd.DataFrame(fits.beta_se, names, covariates),
-        elbo_trace={names[g]: trace for g, trace in fits.traces.items()},
-    )
-    for part, values in fits.surfaces.items():
-        if genes is None:
-            update.layers[keys.prefixed(key_added, part)] = values.T
-        else:
-            update.obs |= {keys.surface_column(key_added, gene, part): values[g] for g, gene in enumerate(names)}
-    return update.apply(bins, copy)
+    options = {"rank": rank, "tol": tol, "max_iter": max_iter}
+    step = Fit(genes, response, method, options, places=Places(layer, library_key, spatial_key))
+    return run_step(step, bins, key_added, n_jobs, copy)

@@ -1,18 +1,10 @@
 """What changes with distance."""
 
-from functools import partial
-
 from anndata import AnnData
 
-from vrmle._data.keeping.steps import GRADIENT
-from vrmle._data.keeping.update import Update
 from vrmle._data.reading.places import Places
-from vrmle._data.reading.questions import along_axis, read_axis
-from vrmle._run.answers import answer_gradient, gradient_in_type, within_types
-from vrmle._run.contrasts import read_subjects
-from vrmle._run.lookup import Asked
-from vrmle._run.problem import Problem
-from vrmle._run.threads import threads
+from vrmle._steps.gradient import Gradient
+from vrmle._steps.runner import run_step
 
 
 def gradient(
@@ -60,15 +52,5 @@ def gradient(
     >>> bool(vr.get.gradient(bins).set_index("gene").loc["Hypoxia1", "log2_fold"] > 0)
     True
     """
-    update = Update()
-    asked = Asked.of(data, update, Places(layer, library_key, spatial_key), key_added, within)
-    values, subjects = read_axis(data, along, max_distance), read_subjects(data, asked.layout, subject)
-    if isinstance(asked.units, Problem):
-        with threads(n_jobs) as mapper:
-            found = answer_gradient(asked.units, along_axis(along, values, asked.units.library), subjects, mapper)
-    else:
-        work = partial(gradient_in_type, name=along, values=values, subjects=subjects)
-        found = within_types(asked.units, data, work, n_jobs, GRADIENT.key(key_added))
-    settings = {"along": along, "max_distance": max_distance, "subject": subject}
-    asked.store(GRADIENT, update, settings, found.tell(), [subject], [along])
-    return update.apply(data, copy)
+    step = Gradient(along, max_distance, subject, within, places=Places(layer, library_key, spatial_key))
+    return run_step(step, data, key_added, n_jobs, copy)

@@ -4,16 +4,10 @@ from typing import Any
 
 from anndata import AnnData
 
-from vrmle._core.geometry.grid import check_request
-from vrmle._data import keys
-from vrmle._data.keeping.provenance import Reads
-from vrmle._data.keeping.steps import WITHIN
-from vrmle._data.keeping.update import Update
-from vrmle._data.reading.features import is_gene
-from vrmle._data.reading.fields import find_labels
 from vrmle._data.reading.places import Places
-from vrmle._run.cell_types import MIN_CELLS, read_typed, tell_skipped
-from vrmle._run.within import screen_types
+from vrmle._methods.cell_types import MIN_CELLS
+from vrmle._steps.runner import run_step
+from vrmle._steps.within import ScreenWithin
 
 
 def screen_within(
@@ -62,16 +56,5 @@ def screen_within(
     >>> vr.get.within(cells).set_index("gene").loc["Niche1", "verdict"]
     'spatial'
     """
-    keys.check_key(key_added)
-    check_request(bin_size, None, "square")
-    typed, sources = read_typed(cells, groupby, Places(layer, library_key, spatial_key))
-    numbers = find_labels(groups, typed.names, "groups")
-    table, about = screen_types(typed, numbers, cells.var_names, bin_size, min_cells, n_jobs)
-    tell_skipped(about, f"uns[{WITHIN.key(key_added)!r}]['groups']")
-
-    update = Update()
-    settings = sources.places.keywords | {"groupby": groupby, "bin_size": bin_size, "min_cells": min_cells}
-    settings["groups"] = None if groups is None else list(about.index)
-    table = table[table["gene"].isin(cells.var_names[is_gene(cells)])].reset_index(drop=True)
-    WITHIN.store(update, key_added, sources, Reads(typed.depth, [groupby]), settings, results=table, groups=about)
-    return update.apply(cells, copy)
+    step = ScreenWithin(groupby, groups, bin_size, min_cells, places=Places(layer, library_key, spatial_key))
+    return run_step(step, cells, key_added, n_jobs, copy)

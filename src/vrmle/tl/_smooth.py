@@ -2,19 +2,12 @@
 
 from typing import Any
 
-import pandas as pd
 from anndata import AnnData
 
-from vrmle._data import keys
-from vrmle._data.keeping.maps import record_maps
-from vrmle._data.keeping.provenance import Reads
-from vrmle._data.keeping.update import Update
-from vrmle._data.reading.fields import Genes, check_anndata, find_genes
+from vrmle._data.reading.fields import Genes
 from vrmle._data.reading.places import Places
-from vrmle._run.dask import check_client
-from vrmle._run.limits import require_memory
-from vrmle._run.problem import read_counts
-from vrmle._run.smoothing import smooth_genes
+from vrmle._steps.runner import run_step
+from vrmle._steps.smooth import Smooth
 
 
 def smooth(
@@ -61,19 +54,5 @@ def smooth(
     >>> [name for name in bins.obs if name.startswith("Domain1")]
     ['Domain1_smooth', 'Domain1_smooth_low', 'Domain1_smooth_high']
     """
-    check_anndata(bins)
-    keys.check_key(key_added)
-    check_client(client)
-    columns, update = find_genes(bins, genes), Update()
-    require_memory(
-        4 * len(keys.SMOOTH_PARTS) * len(columns) * bins.n_obs,
-        f"The maps of {len(columns):,} genes on {bins.n_obs:,} bins",
-        "Name the genes that you will look at, or use larger bins.",
-    )
-    problem = read_counts(bins, update, Places(layer, library_key, spatial_key))
-    maps = smooth_genes(problem, columns, borrow, n_jobs, client)
-    table = maps.table.set_axis(pd.Index(bins.var_names[columns], dtype=object).rename(None))
-    settings = problem.settings(borrow=bool(borrow), design=None)
-    reads = Reads(problem.library, graph=True)  # the covariates play no part
-    record_maps(update, key_added, problem.sources, reads, settings, table, maps.values, in_layers=genes is None)
-    return update.apply(bins, copy)
+    step = Smooth(genes, borrow, client, places=Places(layer, library_key, spatial_key))
+    return run_step(step, bins, key_added, n_jobs, copy)

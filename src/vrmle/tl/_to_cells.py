@@ -1,7 +1,5 @@
 """Results back on the cells."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -9,11 +7,13 @@ from anndata import AnnData
 from vrmle._core.log import warn
 from vrmle._data import keys
 from vrmle._data.building.bins import bin_of_cell
-from vrmle._data.keeping.steps import PROGRAMS, SCREEN, SMOOTH
+from vrmle._data.keeping.slots import PROGRAMS, SCREEN, SMOOTH
+from vrmle._data.keeping.stored import Stored, read_result
 from vrmle._data.keeping.update import Update
+from vrmle._data.opening import Opener
 from vrmle._data.reading.fields import Genes, check_anndata, find_genes, gene_names, in_memory
-from vrmle._run.lookup import maps_of
-from vrmle._run.refit import surfaces_of
+from vrmle._steps.lookup import maps_of
+from vrmle._steps.refit import fit_with, surfaces_of
 
 
 def to_cells(
@@ -65,13 +65,14 @@ def to_cells(
             "No cell lies in any of these bins. Pass the cells they were made from, with the same coordinates."
         )
     update = Update()
-    for name, values in _maps(bins, gene_names(bins, genes), key).items() if genes is not None else ():
-        update.obs[name] = np.where(found < 0, np.nan, values[found])
+    if genes is not None:
+        for name, values in _maps(bins, gene_names(bins, genes), key).items():
+            update.obs[name] = np.where(found < 0, np.nan, values[found])
     entry_key = PROGRAMS.key(key)
     if genes is None or (entry_key in bins.uns and entry_key in bins.obsm):
         if entry_key not in bins.uns:
             raise KeyError("There is nothing to copy. Run vrmle.tl.programs, or name some genes.")
-        PROGRAMS.read(bins, key, "maps")
+        read_result(bins, PROGRAMS, key, "maps")
         scores = in_memory(bins.obsm[entry_key]).iloc[found].set_axis(cells.obs_names)
         scores.iloc[found < 0] = np.nan
         update.obsm[entry_key], update.obs[keys.prefixed(key, "program")] = scores, leading_program(scores)
@@ -84,14 +85,18 @@ def _maps(bins: AnnData, genes: list[str], key: str) -> dict[str, np.ndarray]:
     """By the name of their column."""
     find_genes(bins, genes)
 
-    def among(entry: dict[str, Any]) -> list[str]:
-        return [gene for gene in genes if entry and gene in entry["results"].index]
+    opener = Opener(bins)
 
-    smoothed, fitted = among(SMOOTH.entry(bins, key)), among(SCREEN.entry(bins, key))
+    def among(stored: Stored) -> list[str]:
+        return [gene for gene in genes if stored and gene in stored.entry["results"].index]
+
+    smoothed = among(Stored(opener, SMOOTH, key))
+    fitted = among(Stored(opener, SCREEN, key))
     fitted += [gene for gene in genes if gene not in {*smoothed, *fitted}]  # these get the error that says what to run
-    by_gene = surfaces_of(bins, fitted, key) if fitted else {}
-    for gene, maps in maps_of(bins, smoothed, key).items() if smoothed else ():
-        by_gene.setdefault(gene, {}).update(zip(keys.SMOOTH_PARTS.values(), maps, strict=True))
+    by_gene = surfaces_of(fit_with(bins, fitted, key), fitted) if fitted else {}
+    if smoothed:
+        for gene, maps in maps_of(opener, key, smoothed).items():
+            by_gene.setdefault(gene, {}).update(zip(SMOOTH.maps, maps, strict=True))
     return {keys.surface_column(key, gene, part): values for gene in genes for part, values in by_gene[gene].items()}
 
 

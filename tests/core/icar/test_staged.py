@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import vrmle as vr
 from vrmle._core.icar import staged
-from vrmle._run import engine
+from vrmle._methods import engine
 
 COLUMNS = ["sigma2_e", "sigma2_u"]
 

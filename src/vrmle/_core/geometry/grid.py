@@ -1,5 +1,6 @@
 """Which bin each cell falls in."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -9,7 +10,7 @@ import pandas as pd
 from vrmle._core.geometry.lattice import Lattice, turned
 from vrmle._core.geometry.layout import HEX_ROW, describe_extent, members
 from vrmle._core.icar.graph import check_size
-from vrmle._core.log import logger, warn
+from vrmle._core.log import Doubt, Note, Notice
 from vrmle._core.options import option
 
 CELLS_PER_BIN = 10
@@ -30,6 +31,7 @@ class Grid:
     origin: np.ndarray  # by sample
     pitch: np.ndarray  # by sample: the distance between columns and between rows
     turn: np.ndarray  # by sample: the angle of the grid against the axes. ``origin`` is in the grid's own frame
+    notices: list[Notice]
 
 
 def grid_index(xy: np.ndarray, origin: np.ndarray, pitch: np.ndarray, shape: str, n_bins: int | None) -> np.ndarray:
@@ -55,6 +57,12 @@ def _occupied(sample: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.nda
     return bin_of_cell, keys, shape
 
 
+def _touching_pairs(keys: np.ndarray, row_length: int) -> int:
+    one_above_another = np.isin(keys + row_length, keys).sum()
+    side_by_side = (np.diff(keys) == 1).sum()
+    return int(one_above_another + side_by_side)
+
+
 def _bounds(xy: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's least x and y, and its width and height."""
     by_sample = [np.ascontiguousarray(xy[rows].T) for rows in members(sample)] if sample.any() else [xy.T.copy()]
@@ -71,9 +79,7 @@ def choose_size(xy: np.ndarray, sample: np.ndarray, shape: str, cells_per_bin: f
     for _ in range(5):
         index = grid_index(xy, origin[sample], size * _aspect(shape), shape, None)
         size *= np.sqrt(min(cells_per_bin, len(sample)) * len(_occupied(sample, index)[1]) / len(sample))
-    size = float(f"{size:.2g}")
-    logger.info(f"Chose {option('bin_size', size)}, for about {cells_per_bin:g} cells a bin.")
-    return size
+    return float(f"{size:.2g}")
 
 
 def _in_one_place() -> ValueError:
@@ -97,24 +103,22 @@ def check_request(bin_size: float | None, n_bins: int | None, shape: str) -> Non
         raise ValueError(f"{option('n_bins', n_bins)} is not allowed. Pass a whole number of bins a side, at least 2.")
 
 
-def _whole_squares(lattice: Lattice | None, bin_size: float | None, shape: str) -> int | None:
+def _whole_squares(lattice: Lattice, bin_size: float | None, shape: str) -> int | None:
     """The squares of the lattice along a side of a bin, if the bins can hold whole ones."""
-    if lattice is None:
+    if shape != "square":
         return None
-    if bin_size is None and shape == "square":
-        count = round(CELLS_PER_BIN**0.5)
-        logger.info(
-            f"Chose {option('bin_size', float(f'{count * lattice.spacing:.3g}'))}, for {count} × {count} squares a bin."
-        )
-        return count
-    if bin_size is not None and shape == "square" and (count := lattice.squares_across(bin_size) or 0):
-        return count
-    if bin_size is None or lattice.spacing < bin_size < 10 * lattice.spacing:
-        warn(
+    return round(CELLS_PER_BIN**0.5) if bin_size is None else lattice.squares_across(bin_size)
+
+
+def _about_squares(lattice: Lattice, bin_size: float | None, squares: int | None) -> Iterator[Notice]:
+    if squares and bin_size is None:
+        size = float(f"{squares * lattice.spacing:.3g}")
+        yield Note(f"Chose {option('bin_size', size)}, for {squares} × {squares} squares a bin.")
+    elif not squares and (bin_size is None or lattice.spacing < bin_size < 10 * lattice.spacing):
+        yield Doubt(
             f"The units lie on a square lattice of {lattice.spacing:.3g}, so these bins hold unequal numbers of them, "
             f"which draws a moiré. Use square bins, with a multiple of that for {option('bin_size')}."
         )
-    return None
 
 
 def lay_grid(
@@ -127,7 +131,11 @@ def lay_grid(
 ) -> Grid:
     """A grid for each sample, starting at its least x and y. On a ``lattice`` it follows the squares."""
     check_request(bin_size, n_bins, shape)
-    squares = _whole_squares(lattice if n_bins is None else None, bin_size, shape)
+    squares = None
+    notices: list[Notice] = []
+    if lattice is not None and n_bins is None:
+        squares = _whole_squares(lattice, bin_size, shape)
+        notices += _about_squares(lattice, bin_size, squares)
     turn = lattice.turn if lattice and squares else np.zeros(sample.max() + 1)
     xy = turned(xy, -turn[sample])
     origin, extent = _bounds(xy, sample)
@@ -141,6 +149,8 @@ def lay_grid(
         )
     elif n_bins is None:
         size = bin_size or choose_size(xy, sample, shape)
+        if bin_size is None:
+            notices.append(Note(f"Chose {option('bin_size', size)}, for about {CELLS_PER_BIN} cells a bin."))
         pitch = np.tile(size * _aspect(shape), (len(origin), 1)).astype(np.float64)
     else:
         longest = np.where(extent.any(axis=1), extent.max(axis=1), extent.max())[:, None]
@@ -161,14 +171,11 @@ def lay_grid(
     if len(xy) >= _ENOUGH_CELLS:
         if len(keys) == len(origin):
             raise wrong_size("are too few: the whole tissue falls in one", "smaller")
-        if (
-            len(keys) > len(xy) / 2
-            and (np.isin(keys + key_shape[2], keys).sum() + (np.diff(keys) == 1).sum()) < len(keys) / 50
-        ):
+        if len(keys) > len(xy) / 2 and _touching_pairs(keys, key_shape[2]) < len(keys) / 50:
             raise wrong_size(*too_small)
 
     bin_sample, row, column = np.unravel_index(keys, key_shape)
     index = np.column_stack([column, row])
     steps = index + 0.5 if shape == "square" else np.column_stack([column + row % 2 / 2, row])
     centres = turned(origin[bin_sample] + steps * pitch[bin_sample], turn[bin_sample])
-    return Grid(bin_of_cell, bin_sample, index, centres, origin, pitch, turn)
+    return Grid(bin_of_cell, bin_sample, index, centres, origin, pitch, turn, notices)

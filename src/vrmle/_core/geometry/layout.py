@@ -34,6 +34,12 @@ class Layout:
     #: Whether each unit knows how many cells it holds. Spots and bins of molecules do not.
     has_cells: bool = False
 
+    @classmethod
+    def of_points(
+        cls, xy: np.ndarray, sample: np.ndarray, sample_names: list[str], library_key: str | None, spatial_key: str
+    ) -> "Layout":
+        return cls(xy, sample, sample_names, library_key, spatial_key, "points", np.empty((len(xy), 0), dtype=int))
+
     def only(self, rows: np.ndarray) -> "Layout":
         """The given rows, which are all of one sample."""
         name = self.sample_names[self.sample[rows[0]]]

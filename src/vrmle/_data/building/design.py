@@ -1,8 +1,8 @@
 """Build the design matrix from the stored choice of covariates."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from vrmle._core.geometry.layout import Layout, describe_extent
 from vrmle._core.icar.model import MIN_DF, TooFewUnitsError
 from vrmle._core.linalg.columns import Columns, Groups, independent
 from vrmle._core.linalg.design import independent_columns
-from vrmle._core.log import logger, warn
+from vrmle._core.log import Doubt, Note, Notice
 from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.keeping import entries
@@ -41,6 +41,9 @@ class Design:
     library: np.ndarray | None
     #: The arguments of :func:`covariates` that made it.
     recipe: dict[str, Any]
+    #: The user's covariates that add nothing to the others.
+    dropped: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
 
     def only(self, rows: np.ndarray) -> "Design":
         """The given rows, which are all of one sample."""
@@ -54,23 +57,48 @@ class Design:
         return Design(Columns.of(values[:, keep]), names, *parts, library, self.recipe)
 
 
-def choose_recipe(
-    bins: AnnData, update: Update, key: str, extra: str | Sequence[str] | None = None, composition: str | None = None
-) -> dict[str, Any]:
-    """The stored choice of covariates, with the given ones put in for this and later calls."""
-    setup = entries.read_setup(bins)
+def chosen_covariates(extra: str | Sequence[str] | None, composition: str | None) -> dict[str, Any]:
+    """Those of the two that a step was given."""
     given = {"extra": None if extra is None else as_names(extra), "composition": composition}
-    given = {name: value for name, value in given.items() if value is not None}
-    stored, chosen_by = setup.get("design", {}), setup.get("chosen_by", {})
-    for name, other in chosen_by.items():
-        if name not in given and other != key and stored.get(name):
-            warn(
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def choose_recipe(bins: AnnData, chosen: dict[str, Any]) -> dict[str, Any]:
+    """The stored choice of covariates, with those that are ``chosen`` now in their place."""
+    return entries.read_setup(bins).get("design", {}) | chosen
+
+
+def recipe_in_force(bins: AnnData, screened: dict[str, Any] | None) -> dict[str, Any]:
+    """For a step beside a screen: the covariates that were ``screened``, unless ``pp.covariates`` has run since."""
+    setup = entries.read_setup(bins)
+    was_chosen_since = "design" in setup and "chosen_by" not in setup
+    return setup.get("design", {}) if screened is None or was_chosen_since else screened
+
+
+def doubts_about_recipe(bins: AnnData, key: str, chosen: dict[str, Any]) -> Iterator[Doubt]:
+    """Covariates that were given to a run under another key may have been forgotten."""
+    setup = entries.read_setup(bins)
+    stored = setup.get("design", {})
+    for name, other in setup.get("chosen_by", {}).items():
+        if name not in chosen and other != key and stored.get(name):
+            yield Doubt(
                 f"{name}={stored[name]!r} was passed to the run under key {other!r}, and is still in force here. To "
                 "turn it off, run vrmle.pp.covariates(bins). To keep it without this warning, pass it to that "
                 "function."
             )
-    update.setup["chosen_by"] = chosen_by | dict.fromkeys(given, key)
-    return stored | given
+
+
+def keep_design(update: Update, bins: AnnData, design: Design) -> None:
+    """Its covariates stay in force for later steps."""
+    update.obsm[keys.DESIGN] = _to_inspect(design, bins.obs_names)
+    update.setup |= {"design": design.recipe, "dropped": design.dropped}
+
+
+def keep_choice(update: Update, bins: AnnData, design: Design, key: str, chosen: dict[str, Any]) -> None:
+    """The same for a screen or a fit, which also notes the key under which each covariate was chosen."""
+    keep_design(update, bins, design)
+    named = dict.fromkeys(chosen.keys() & {"extra", "composition"}, key)
+    update.setup["chosen_by"] = entries.read_setup(bins).get("chosen_by", {}) | named
 
 
 def inputs_of(recipe: dict[str, Any]) -> list[str]:
@@ -82,15 +110,8 @@ def inputs_of(recipe: dict[str, Any]) -> list[str]:
     ]
 
 
-def build_design(
-    bins: AnnData,
-    layout: Layout,
-    recipe: dict[str, Any],
-    library: np.ndarray | None,
-    update: Update,
-    warn_again: bool = False,
-) -> Design:
-    """The design that ``recipe`` gives on today's bins, recorded in ``update``."""
+def build_design(bins: AnnData, layout: Layout, recipe: dict[str, Any], library: np.ndarray | None) -> Design:
+    """The design that ``recipe`` gives on today's bins."""
     obs = in_memory(bins.obs)
     recipe = {"extra": [], "composition": None, "coordinates": True} | recipe
     n_cells = np.maximum(read_depth(obs, keys.N_CELLS), 1) if layout.has_cells else np.ones(len(obs))
@@ -100,20 +121,23 @@ def build_design(
         depth.append(("log_library_size", np.log1p(library / n_cells)))
     if layout.has_cells:
         depth.append(("log_n_cells", np.log1p(n_cells)))
-    asked = [pair for name in recipe["extra"] for pair in _extra(bins, obs, name)]
-    if recipe["composition"] is not None:
-        asked += _composition(bins, obs, layout, recipe["composition"])
+    asked = [pair for name in recipe["extra"] for pair in _extra(obs, name)]
+    notices: list[Notice] = [doubt for name in recipe["extra"] for doubt in _doubts_about_slope(bins, obs, name)]
+    if (name := recipe["composition"]) is not None:
+        shares, about_shares = _as_shares(name, _composition(bins, obs, layout, name))
+        asked += _without_reference(name, shares)
+        notices += about_shares
 
     design = _assemble(layout, recipe, depth, asked, n_cells, library)
-    dropped = [name for name, _ in asked if name not in design.names]
-    if dropped and (warn_again or dropped != entries.read_setup(bins).get("dropped")):
-        warn(f"Dropped redundant covariates {dropped}: they are collinear with the others.")
     if len(set(design.names)) < len(design.names):
         raise ValueError(f"Two covariates share a name in {design.names}. Rename the obs column that you passed.")
-    update.obsm[keys.DESIGN] = _to_inspect(design, obs.index)
-    update.setup |= {"design": recipe, "dropped": dropped}
-    update.setup |= {"library_key": layout.library_key, "spatial_key": layout.spatial_key}
-    return design
+    dropped = [name for name, _ in asked if name not in design.names]
+    return replace(design, dropped=dropped, notices=notices)
+
+
+def doubts_about_design(design: Design) -> Iterator[Doubt]:
+    if design.dropped:
+        yield Doubt(f"Dropped redundant covariates {design.dropped}: they are collinear with the others.")
 
 
 def _assemble(
@@ -157,27 +181,36 @@ def _to_inspect(design: Design, index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(matrix.values.T, index, own + [names[column] for column in matrix.shared])
 
 
-def _extra(bins: AnnData, obs: pd.DataFrame, name: str) -> Named:
-    values = column(obs, name if name in obs else keys.safe_key(name), "extra")
+def _column_of_extra(obs: pd.DataFrame, name: str) -> pd.Series:
+    return column(obs, name if name in obs else keys.safe_key(name), "extra")
+
+
+def _extra(obs: pd.DataFrame, name: str) -> Named:
+    values = _column_of_extra(obs, name)
     if not is_numeric(values):
-        return _indicators(name, values)
+        return _without_reference(name, _indicators(name, values))
     numbers = values.to_numpy(np.float64, na_value=np.nan)
     _check_complete(name, ~np.isfinite(numbers))
-    numbered = keys.composition_key(name) in bins.obsm or are_numbered_labels(name, values)
-    if numbered and _LABEL_NAME.search(name) and len(np.unique(numbers)) > 2:
-        warn(
-            f"{option('extra', name)} is fitted as a slope on its numbers, but they look like labels. Pass "
-            f"{option('composition', name)}, or make the column categorical."
-        )
     return [(name, numbers)]
 
 
-def _indicators(name: str, values: pd.Series) -> Named:
+def _doubts_about_slope(bins: AnnData, obs: pd.DataFrame, name: str) -> Iterator[Doubt]:
+    values = _column_of_extra(obs, name)
+    if not (is_numeric(values) and _LABEL_NAME.search(name) and values.nunique() > 2):
+        return
+    if keys.composition_key(name) in bins.obsm or are_numbered_labels(name, values):
+        yield Doubt(
+            f"{option('extra', name)} is fitted as a slope on its numbers, but they look like labels. Pass "
+            f"{option('composition', name)}, or make the column categorical."
+        )
+
+
+def _indicators(name: str, values: pd.Series) -> pd.DataFrame:
     codes, labels = read_labels(values)
     _check_complete(name, codes < 0)
     if len(labels) > MAX_LABELS:
         raise ValueError(f"obs[{name!r}] has {len(labels):,} labels; at most {MAX_LABELS} can be used. Merge them.")
-    return _without_reference(name, pd.DataFrame(codes[:, None] == np.arange(len(labels)), columns=labels))
+    return pd.DataFrame(codes[:, None] == np.arange(len(labels)), columns=labels)
 
 
 def _check_complete(name: str, missing: np.ndarray) -> None:
@@ -185,13 +218,14 @@ def _check_complete(name: str, missing: np.ndarray) -> None:
         raise ValueError(f"Covariate {name!r} is NaN or infinite in {missing.sum():,} rows. Fill or drop those rows.")
 
 
-def _composition(bins: AnnData, obs: pd.DataFrame, layout: Layout, name: str) -> Named:
+def _composition(bins: AnnData, obs: pd.DataFrame, layout: Layout, name: str) -> pd.DataFrame:
+    """A column for each type."""
     for key in (keys.composition_key(name), name):
         if key in bins.obsm:
             stored = bins.obsm[key]
             table = in_memory(stored) if hasattr(stored, "columns") else pd.DataFrame(load_csr(stored).toarray())
             _check_complete(name, ~np.isfinite(table.to_numpy(np.float64)).all(axis=1))
-            return _without_reference(name, _as_shares(name, table))
+            return table
     if name in obs and layout.shape == "points" and (not is_numeric(obs[name]) or is_whole(obs[name])):
         return _indicators(name, obs[name])
     labelled = [label for label in obs if not is_numeric(obs[label])]
@@ -202,18 +236,20 @@ def _composition(bins: AnnData, obs: pd.DataFrame, layout: Layout, name: str) ->
     )
 
 
-def _as_shares(name: str, table: pd.DataFrame) -> pd.DataFrame:
+def _as_shares(name: str, table: pd.DataFrame) -> tuple[pd.DataFrame, list[Notice]]:
     """A gene's share of the library is linear in the types' shares, and not in their numbers of cells."""
-    totals = table.to_numpy(np.float64).sum(axis=1)
-    if (table.to_numpy(np.float64) < -1e-6).any():
-        warn(
+    values = table.to_numpy(np.float64)
+    totals = values.sum(axis=1)
+    if (values < -1e-6).any():
+        doubt = Doubt(
             f"{option('composition', name)} has negative values, so they are not proportions. They are used as plain "
             "covariates, which may not account for the cell types. Pass each type's share."
         )
-    elif totals.max() > 1.05 and table.shape[1] > 1:
-        logger.info(f"The rows of {option('composition', name)} sum to more than one: dividing each by its sum.")
-        return table.div(np.where(totals > 0, totals, 1), axis=0)
-    return table
+        return table, [doubt]
+    if totals.max() > 1.05 and table.shape[1] > 1:
+        note = Note(f"The rows of {option('composition', name)} sum to more than one: dividing each by its sum.")
+        return table.div(np.where(totals > 0, totals, 1), axis=0), [note]
+    return table, []
 
 
 def _without_reference(name: str, shares: pd.DataFrame) -> Named:

@@ -1,20 +1,22 @@
 """The library size: each unit's raw count over the whole panel of genes."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import members
-from vrmle._core.log import logger, warn
+from vrmle._core.log import Doubt, Note, Notice
 from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.ownership import is_own_library
 from vrmle._data.keeping.provenance import Action, Sources
 from vrmle._data.keeping.update import Update
-from vrmle._data.reading.features import is_gene
+from vrmle._data.reading.features import GENE, is_gene, kind_of
 from vrmle._data.reading.fields import in_memory, read_depth
 
 #: What scanpy, Seurat and the instruments call a cell's total.
@@ -38,66 +40,78 @@ def stored_library(adata: AnnData) -> np.ndarray | None:
     return read_depth(in_memory(adata.obs), keys.LIBRARY_SIZE) if keys.LIBRARY_SIZE in adata.obs else None
 
 
-def current_library(sources: Sources, totals: np.ndarray, update: Update, advise: bool = True) -> np.ndarray:
-    """The library size for counts with these ``totals``. One that is missing or outdated goes into ``update``."""
-    library, verified = _kept_library(sources, totals, advise)
-    if library is None:
-        claim(update, sources, totals)
-        return totals
-    if advise and not verified:
-        warn_if_implausible(library, totals, sources.adata.n_vars, keys.LIBRARY_SIZE)
-    return library
+@dataclass(frozen=True)
+class Library:
+    sizes: np.ndarray
+    #: Whether it was summed now, since the stored one is missing or outdated.
+    is_summed: bool
+    notices: list[Notice]
 
 
-def library_of_cells(sources: Sources, totals: np.ndarray) -> np.ndarray:
+def open_library(sources: Sources) -> Library:
+    """The library size for these counts."""
+    library, is_verified = _stored_or_summed(sources, sources.totals)
+    if kind_of(sources.adata) is not GENE:  # the doubts are about genes' counts
+        return replace(library, notices=[notice for notice in library.notices if not notice.is_serious])
+    if is_verified:
+        return library
+    doubts = doubts_about_library(library.sizes, sources.totals, sources.adata.n_vars, keys.LIBRARY_SIZE)
+    return replace(library, notices=[*library.notices, *doubts])
+
+
+def library_of_cells(sources: Sources, totals: np.ndarray) -> Library:
     """For binning: the cells' own column, unless it is outdated or cannot be their depth. Otherwise ``totals``."""
     try:
-        library, verified = _kept_library(sources, totals, advise=True)
+        library, is_verified = _stored_or_summed(sources, totals)
     except ValueError as error:  # nobody named the column, so it must not stop the run
-        warn(f"Summing the counts for the library size, since {error}")
-        return totals
-    if library is None or np.array_equal(library, totals):
-        return totals
+        return Library(totals, True, [Doubt(f"Summing the counts for the library size, since {error}")])
+    if np.array_equal(library.sizes, totals):
+        return Library(totals, True, library.notices)
     remedy = "Summing the counts instead."
-    if not verified and warn_if_implausible(library, totals, sources.adata.n_vars, keys.LIBRARY_SIZE, remedy):
-        return totals
-    logger.info("Taking the cells' library size from obs['library_size'].")
-    return library
+    doubts = doubts_about_library(library.sizes, totals, sources.adata.n_vars, keys.LIBRARY_SIZE, remedy)
+    if doubts and not is_verified:
+        return Library(totals, True, [*library.notices, *doubts])
+    note = Note("Taking the cells' library size from obs['library_size'].")
+    return replace(library, notices=[*library.notices, note])
 
 
-def _kept_library(sources: Sources, totals: np.ndarray, advise: bool) -> tuple[np.ndarray | None, bool]:
-    """The stored library size, or ``None`` if the totals should take its place; and whether it is beyond doubt."""
+def _stored_or_summed(sources: Sources, totals: np.ndarray) -> tuple[Library, bool]:
+    """The stored library size, or the ``totals`` if they should take its place; and whether it is beyond doubt."""
     adata = sources.adata
-    library = stored_library(adata)
-    if library is None:
-        if advise:
-            advise_on_totals(adata, totals)
-        return None, False
-    ours = is_own_library(adata, library)
-    if not ours or np.allclose(library, totals, rtol=1e-6, atol=0):
-        return library, False
+    sizes = stored_library(adata)
+    if sizes is None:
+        return Library(totals, True, list(_about_totals(adata, totals))), True
+    if not is_own_library(adata, sizes) or np.allclose(sizes, totals, rtol=1e-6, atol=0):
+        return Library(sizes, False, []), False
     verdict = sources.judge("library size", entries.read_setup(adata).get("library"))
     if verdict.action is Action.REBUILD:
-        logger.info(f"Summing the library size again, since {verdict.reason}.")
-        return None, False
-    if advise:
-        verdict.enforce("the library size was summed,", "Put the whole panel's totals in obs['library_size'].")
-    return library, verdict.verified
+        return Library(totals, True, [Note(f"Summing the library size again, since {verdict.reason}.")]), True
+    doubts = verdict.doubts("the library size was summed,", "Put the whole panel's totals in obs['library_size'].")
+    return Library(sizes, False, [*doubts]), verdict.verified
 
 
-def warn_if_implausible(
+def doubts_about_one_gene(sources: Sources, library: Library) -> Iterator[Doubt]:
+    if sources.adata.n_vars == 1 and np.array_equal(sources.totals, library.sizes):
+        yield Doubt(
+            "The library size is the count of this one gene, so depth explains all of it. Keep the whole panel and "
+            f"name the gene with genes=, or name the column of the cells' totals with {option('library_size')} when "
+            "you bin."
+        )
+
+
+def doubts_about_library(
     library: np.ndarray, totals: np.ndarray, n_genes: int, name: str, remedy: str = _USE_TOTALS
-) -> bool:
-    """Whether ``library`` cannot be the depth of these counts.
+) -> list[Doubt]:
+    """One, if ``library`` cannot be the depth of these counts.
 
     It may be larger than their ``totals``, when genes have been dropped, or in proportion, as size factors are.
     """
     both = (library > 0) & (totals > 0)
     if both.sum() < 20 or np.allclose(library, totals, rtol=1e-6, atol=0):
-        return False
+        return []
     given, summed = np.log(library[both]), np.log(totals[both])
     if np.std(summed - given) < 0.1 or summed.std() == 0:
-        return False
+        return []
     covariance = np.mean((given - given.mean()) * (summed - summed.mean()))
     slope, correlation = covariance / max(given.var(), 1e-12), covariance / max(given.std() * summed.std(), 1e-12)
     if np.mean(library < 0.95 * totals) > 0.1 and not (0.85 < slope < 1.18 and correlation > 0.9):
@@ -105,18 +119,18 @@ def warn_if_implausible(
     elif given.std() < 1e-3 or (n_genes >= 50 and np.median(totals) >= 20 and (correlation < 0.5 or slope > 2)):
         found = "does not follow the sum of the counts"
     else:
-        return False
-    warn(
+        return []
+    doubt = Doubt(
         f"The library size in obs[{name!r}] {found}. It may be a total of logged or normalised values, or of other "
         f"counts, and flat genes would be called spatial. {remedy}"
     )
-    return True
+    return [doubt]
 
 
-def advise_on_totals(adata: AnnData, totals: np.ndarray) -> None:
+def _about_totals(adata: AnnData, totals: np.ndarray) -> Iterator[Notice]:
     """Say when the sum over the features at hand is not the whole panel's depth."""
     if left_out := int((~is_gene(adata)).sum()):
-        logger.info(f"{left_out:,} features are controls or proteins, and stay out of the library size.")
+        yield Note(f"{left_out:,} features are controls or proteins, and stay out of the library size.")
     obs, var = in_memory(adata.obs), in_memory(adata.var)
     shares = {
         name: totals.sum() / values.sum()
@@ -135,7 +149,7 @@ def advise_on_totals(adata: AnnData, totals: np.ndarray) -> None:
         found, remedy = "are all highly variable", _KEEP_THE_PANEL
     else:
         return
-    warn(
+    yield Doubt(
         f"The library size is the sum over {adata.n_vars:,} genes that {found}. Their own patterns then pass for "
         f"depth, and flat genes are called spatial. {remedy}."
     )

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.margins import margins
-from vrmle._core.log import warn
+from vrmle._core.log import Doubt
 from vrmle._data import keys
 from vrmle._data.keeping import entries, fingerprints
 from vrmle._data.keeping.ownership import graph_recipe, has_users_graph, is_own_library
@@ -27,7 +27,7 @@ from vrmle._data.reading.annotations import is_numeric
 from vrmle._data.reading.counts import looks_like_counts
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import in_memory
-from vrmle._data.reading.matrix import load_csr, pick_matrix
+from vrmle._data.reading.matrix import is_loaded, load_csr, pick_matrix
 from vrmle._data.reading.places import Places
 
 
@@ -95,13 +95,12 @@ class Verdict:
     def usable(self) -> bool:
         return self.action in (Action.USE, Action.WARN)
 
-    def enforce(self, what: str, remedy: str) -> None:
-        """Warn or raise, if that is the verdict."""
+    def doubts(self, what: str, remedy: str) -> list[Doubt]:
+        """The warning, if that is the verdict. A refusal is raised."""
         message = f"Since {what} {self.reason}. {remedy}"
         if self.action is Action.REFUSE:
             raise ValueError(message)
-        if self.action is Action.WARN:
-            warn(message)
+        return [Doubt(message)] if self.action is Action.WARN else []
 
 
 @dataclass(frozen=True)
@@ -122,8 +121,22 @@ class Reads:
 class Sources:
     """What an AnnData holds now. Each part is worked out when it is first needed, and only once."""
 
-    def __init__(self, adata: AnnData, layout: Layout | None, layer: str | None, with_counts: bool = True) -> None:
-        self.adata, self.layout, self.layer, self._with_counts = adata, layout, layer, with_counts
+    def __init__(self, adata: AnnData, layout: Layout | None, layer: str | None) -> None:
+        self.adata = adata
+        self.layout = layout
+        self.layer = layer
+
+    @property
+    def _with_counts(self) -> bool:
+        """Whether the counts can be compared. Those on disk are not loaded for that alone."""
+        return "matrix" in vars(self) or self._is_in_memory
+
+    @cached_property
+    def _is_in_memory(self) -> bool:
+        adata = self.adata
+        if 0 in adata.shape or (self.layer is None and adata.isbacked):
+            return False
+        return is_loaded(adata.X if self.layer is None else adata.layers.get(self.layer))
 
     @property
     def places(self) -> Places:
@@ -317,3 +330,10 @@ class Sources:
         if len(gone) and self._with_counts:
             found += list(names[np.isin(self._margins[1][0], old.reindex(gone)) & ~np.isin(self._gene_keys, old.index)])
         return found
+
+    def follow_column(self, stamp: dict[str, Any], name: str) -> str:
+        """Today's name of a column of obs that is gone. A renamed one is known by its values."""
+        for part, fingerprint in (("named", self._labels), ("covariates", self._covariate)):
+            if (then := stamp.get(part, {}).get(name)) is not None:
+                return next((other for other in self.adata.obs.columns if fingerprint(other) == then), name)
+        return name

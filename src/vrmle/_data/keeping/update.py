@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from vrmle._core.geometry.layout import Layout
 from vrmle._data import keys
 from vrmle._data.keeping.entries import plain, read_setup, storable
 from vrmle._data.keeping.fingerprints import identities, stored_identities
@@ -25,6 +26,10 @@ class Update:
     uns: dict[str, Any] = field(default_factory=dict)
     #: Entries to change in uns[SETUP].
     setup: dict[str, Any] = field(default_factory=dict)
+
+    def remember_keys(self, layout: Layout) -> None:
+        """Later steps take the same samples and coordinates, unless they are given others."""
+        self.setup |= {"library_key": layout.library_key, "spatial_key": layout.spatial_key}
 
     def apply(self, adata: AnnData, copy: bool = False) -> AnnData | None:
         """Write to ``adata``, or to a copy that is returned."""

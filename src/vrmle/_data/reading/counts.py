@@ -1,12 +1,13 @@
 """Tell counts, whole or fractional, from values that have been transformed."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from vrmle._core.log import warn
+from vrmle._core.log import Doubt
 from vrmle._core.options import option
 from vrmle._data.reading.matrix import first_rows
 
@@ -16,22 +17,26 @@ _CHUNK = 1 << 16  # entries that stay in the cache
 _LARGEST_LOG = 25
 
 
-def check_counts(tile: sparse.csr_matrix, adata: AnnData, layer: str | None, remedy: str, advise: bool = True) -> bool:
+def check_counts(tile: sparse.csr_matrix, adata: AnnData, layer: str | None, remedy: str) -> bool:
     """Raise unless ``tile`` of that layer can be raw counts, and return whether they are whole numbers.
 
-    Fractional counts, as from Proseg, pass. With ``advise``, values that are only probably not counts get a warning.
+    Fractional counts, as from Proseg, pass.
     """
     whole, found = _inspect(tile)
     if not (found or whole) and layer is None and "log1p" in adata.uns and tile.data.max() < _LARGEST_LOG:
         found = "log-transformed values (uns['log1p'] is set; if X holds counts again, delete that entry)"
     if found:
         raise ValueError(f"Expected raw counts, but found {found}. {where_counts_are(adata, layer)}, {remedy}.")
-    if advise and (doubt := _doubt(tile, whole)):
-        warn(
+    return whole
+
+
+def doubts_about_counts(tile: sparse.csr_matrix, adata: AnnData, layer: str | None, remedy: str) -> Iterator[Doubt]:
+    """For values that have passed :func:`check_counts`, but are probably not counts."""
+    if doubt := _doubt(tile):
+        yield Doubt(
             f"These values may be transformed, and not raw counts: {doubt}. Flat genes would then be called spatial. "
             f"{where_counts_are(adata, layer)}, {remedy}."
         )
-    return whole
 
 
 def looks_like_counts(matrix: sparse.csr_matrix) -> bool:
@@ -44,7 +49,7 @@ def holds_counts(stored: Any) -> bool:
     if stored is None or np.dtype(stored.dtype).kind not in "iuf" or 0 in stored.shape:
         return False
     rows = first_rows(stored, 5 * _SAMPLE)
-    return _inspect(rows) == (True, "") and not _doubt(rows, True)
+    return _inspect(rows) == (True, "") and not _doubt(rows)
 
 
 def where_counts_are(adata: AnnData, layer: str | None) -> str:
@@ -73,10 +78,11 @@ def _inspect(tile: sparse.csr_matrix) -> tuple[bool, str]:
     return False, _transformation(tile)
 
 
-def _doubt(tile: sparse.csr_matrix, whole: bool) -> str:
+def _doubt(tile: sparse.csr_matrix) -> str:
     """Signs of logs that have been rounded or scaled, which no longer undo exactly."""
     rows = tile[:: max(1, tile.shape[0] // (2 * _SAMPLE))].astype(np.float64)
     n, values = rows.shape[0], rows.data[rows.data > 0]
+    whole = np.array_equal(values, np.rint(values))
     if n < _SAMPLE / 2 or len(values) < _SAMPLE or (whole and values.max() >= _LARGEST_LOG):
         return ""
     mean, square = (np.bincount(rows.indices, rows.data**power, rows.shape[1]) / n for power in (1, 2))

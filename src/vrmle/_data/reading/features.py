@@ -9,7 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._data.keeping import entries
-from vrmle._data.reading.fields import check_gene_names, in_memory
+from vrmle._data.reading.fields import check_gene_names, in_memory, names_of_genes
 
 _TYPE_COLUMN = re.compile(r"feature[_. ]?types?|code[_. ]?class|modality", re.I)
 _GENE_TYPE = re.compile(r"gene([_ ]expression)?|gex|m?rna|endogenous|housekeeping", re.I)
@@ -63,6 +63,5 @@ def genes_alone(adata: AnnData, matrix: sparse.csr_matrix) -> tuple[pd.Index, sp
     """The names and the columns of the features that are genes."""
     check_gene_names(adata.var_names)
     mask = is_gene(adata)
-    return pd.Index(adata.var_names[mask], dtype=object).rename(None), matrix if mask.all() else matrix[
-        :, mask
-    ].sorted_indices()
+    columns = matrix if mask.all() else matrix[:, mask].sorted_indices()
+    return names_of_genes(adata, mask), columns

@@ -2,18 +2,19 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from vrmle._core.log import warn
+from vrmle._core.log import Doubt
 from vrmle._core.options import option
 from vrmle._data import keys
 
 _AXES = {"x": "x", "col": "x", "column": "x", "y": "y", "row": "y", "z": "z"}
+_AS_NUMBERS = {"False": "0", "True": "1"}
 
 #: One name, several, or a mask.
 Genes = str | Iterable[str] | Iterable[bool]
@@ -75,11 +76,6 @@ def read_coordinates(adata: AnnData, spatial_key: str) -> np.ndarray:
         raise ValueError(f"obsm[{spatial_key!r}] is not numeric ({error}). Store x and y as numbers.") from error
     if xy.ndim != 2 or xy.shape[1] not in (2, 3):
         raise ValueError(f"obsm[{spatial_key!r}] has shape {xy.shape}. It needs two columns, x and y.")
-    if xy.shape[1] == 3:
-        warn(
-            f"obsm[{spatial_key!r}] has three columns; the third (z) is ignored. If it separates sections, "
-            f"put them in an obs column and pass {option('library_key')}."
-        )
     missing = int((~np.isfinite(xy[:, :2])).any(axis=1).sum())
     if missing:
         raise ValueError(
@@ -87,6 +83,14 @@ def read_coordinates(adata: AnnData, spatial_key: str) -> np.ndarray:
             f"Drop them: adata[np.isfinite(adata.obsm[{spatial_key!r}]).all(axis=1)]."
         )
     return xy[:, :2]
+
+
+def doubts_about_coordinates(adata: AnnData, spatial_key: str) -> Iterator[Doubt]:
+    if spatial_key in adata.obsm and adata.obsm[spatial_key].shape[1] == 3:
+        yield Doubt(
+            f"obsm[{spatial_key!r}] has three columns; the third (z) is ignored. If it separates sections, "
+            f"put them in an obs column and pass {option('library_key')}."
+        )
 
 
 def read_labels(values: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -98,8 +102,11 @@ def read_labels(values: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 
 def find_label(label: Any, names: list[str], argument: str) -> int:
-    """Its place among ``names``. A number may be given as a number or as text."""
-    for spelling in (str(label), f"{label}.0", str(label).removesuffix(".0")):
+    """Its place among ``names``. A number may be given as a number or as text, and True and False are 1 and 0."""
+    text = str(label)
+    number = _AS_NUMBERS.get(text, text.removesuffix(".0"))
+    spellings = [text, number, f"{number}.0", *(word for word in _AS_NUMBERS if _AS_NUMBERS[word] == number)]
+    for spelling in spellings:
         if spelling in names:
             return names.index(spelling)
     raise KeyError(f"{option(argument, label)} is not among the labels. {suggest(label, names)}")
@@ -170,6 +177,11 @@ def find_genes(adata: AnnData, genes: Genes | None) -> np.ndarray:
         hint = _other_name(adata, unknown[0]) or suggest(unknown[0], adata.var_names)
         raise KeyError(f"Unknown {noun} {unknown[0]!r}: not in var_names. {hint}{others}")
     return found
+
+
+def names_of_genes(adata: AnnData, columns: np.ndarray) -> pd.Index:
+    """As the index of a table of results."""
+    return pd.Index(adata.var_names[columns], dtype=object).rename(None)
 
 
 def _other_name(adata: AnnData, name: str) -> str:

@@ -19,8 +19,12 @@ class Places:
 
     def or_else(self, other: "Places") -> "Places":
         """These places, and ``other``'s for those that are not given."""
-        return Places.of(other.keywords | {name: value for name, value in self.keywords.items() if value is not None})
+        return Places.of(other.keywords | self.given)
 
     @property
     def keywords(self) -> dict[str, Any]:
         return asdict(self)
+
+    @property
+    def given(self) -> dict[str, str]:
+        return {name: value for name, value in self.keywords.items() if value is not None}

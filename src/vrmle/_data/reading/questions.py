@@ -7,7 +7,6 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from vrmle._core.log import logger
 from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.reading.annotations import MAX_LABELS, UNLABELLED, is_numeric, is_whole
@@ -91,8 +90,6 @@ def read_axis(data: AnnData, along: str, max_distance: float | None) -> np.ndarr
         raise ValueError(f"{option('max_distance', max_distance)} is not allowed. Pass a positive number.")
     numbers, limit = values.to_numpy(np.float64, na_value=np.nan), max_distance or np.inf
     numbers = np.clip(numbers, -limit, limit)
-    if n_unknown := int((~np.isfinite(numbers)).sum()):
-        logger.info(f"Leaving out {n_unknown:,} units that have no value in obs[{along!r}].")
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 

@@ -11,10 +11,10 @@ from scipy.spatial import cKDTree
 
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.linalg.margins import column_sums
-from vrmle._core.log import warn
+from vrmle._core.log import Doubt
 from vrmle._core.options import option
 from vrmle._data import keys
-from vrmle._data.reading.fields import in_memory
+from vrmle._data.reading.fields import doubts_about_coordinates, in_memory
 from vrmle._data.reading.matrix import every_nth_row
 
 
@@ -32,16 +32,18 @@ _ROWS, _LABELS = 4000, 8
 GLOBAL_COORDINATES = ("spatial_fov", "global")
 
 
-def advise_on_sections(adata: AnnData, xy: np.ndarray, sample: np.ndarray, library_key: str | None) -> None:
-    """Warn about cells or spots that would be analysed as what they are not."""
+def doubts_about_sections(adata: AnnData, layout: Layout) -> Iterator[Doubt]:
+    """Signs that cells or spots would be analysed as what they are not. Bins were looked at as they were made."""
+    yield from doubts_about_coordinates(adata, layout.spatial_key)
+    if layout.shape != "points":
+        return
     obs = in_memory(adata.obs)
-    for message in (
+    messages = (
         _off_tissue(obs),
-        _fields_as_samples(adata, obs, library_key),
-        _hidden_samples(adata, obs, xy, sample),
-    ):
-        if message:
-            warn(message)
+        _fields_as_samples(adata, obs, layout.library_key),
+        _hidden_samples(adata, obs, layout.xy, layout.sample),
+    )
+    yield from (Doubt(message) for message in messages if message)
 
 
 def on_tissue(obs: pd.DataFrame) -> np.ndarray:
@@ -177,11 +179,13 @@ def _collide(xy: np.ndarray, sample: np.ndarray) -> bool:
     return bool(closest < 0.15 * sixth)
 
 
-def advise_on_positions(layout: Layout) -> None:
+def doubts_about_positions(layout: Layout) -> Iterator[Doubt]:
     """For units that are analysed without binning."""
+    if layout.shape != "points":
+        return
     places = pd.DataFrame({"x": layout.xy[:, 0], "y": layout.xy[:, 1], "sample": layout.sample})
     if (repeated := int(places.duplicated().sum())) > 0.05 * len(places):
-        warn(
+        yield Doubt(
             f"{repeated:,} of {len(places):,} units have the same coordinates as another. What they share there "
             f"passes for a spatial pattern. Sum them with vrmle.pp.bin_cells, or pass {option('library_key')} if they "
             "are of several samples."
@@ -201,17 +205,22 @@ def check_bins_are_unmixed(bins: AnnData, library_key: str | None) -> None:
         )
 
 
-def unmeasured(matrix: sparse.csr_matrix, library: np.ndarray, sample: np.ndarray) -> np.ndarray:
+def _unmeasured(matrix: sparse.csr_matrix, library: np.ndarray, sample: np.ndarray) -> np.ndarray:
     """A mask of (samples, genes) with no counts, where the least share in any other sample would give dozens."""
     counts, depth = column_sums(matrix, sample), np.bincount(sample, library)[:, None]
     least_share = np.where(counts > 0, counts / np.maximum(depth, 1e-300), np.inf).min(axis=0)
     return (counts == 0) & np.isfinite(least_share) & (np.minimum(least_share, 1e300) * depth > 24)
 
 
-def advise_on_panels(names: pd.Index, missing: np.ndarray, layout: Layout) -> None:
+def doubts_about_panels(
+    names: pd.Index, matrix: sparse.csr_matrix, library: np.ndarray, layout: Layout
+) -> Iterator[Doubt]:
+    if len(layout.members) == 1:
+        return
+    missing = _unmeasured(matrix, library, layout.sample)
     if missing.any():
         genes, where = list(names[missing.any(axis=0)]), layout.sample_names[int(missing.sum(axis=1).argmax())]
-        warn(
+        yield Doubt(
             f"{len(genes):,} genes, such as {genes[:3]}, have no counts in a sample, such as {where!r}, though they "
             "are common in the rest. If its panel did not measure them, their pooled variances are wrong, and the "
             "library sizes are not alike. Keep the genes that all panels share, or read get.results(per_sample=True)."

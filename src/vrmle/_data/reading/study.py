@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
-from vrmle._core.log import logger
+from vrmle._core.log import Note
 from vrmle._core.options import option
 from vrmle._core.stats.conditions import Study
 from vrmle._data import keys
@@ -22,13 +22,35 @@ _NUMBERED = re.compile(r"batch|run|slide|plate|lane|site|cohort|litter|cage|pane
 
 
 @dataclass(frozen=True)
-class Labelled:
+class Subjects:
+    """The animals or patients that the samples came from."""
+
+    of_sample: np.ndarray
+    names: list[str]
+
+
+def read_subjects(data: AnnData, layout: Layout, subject: str | None) -> Subjects | None:
+    if subject is None:
+        return None
+    if len(layout.members) < 2:
+        raise ValueError(
+            f"There is one sample, and {option('subject')} compares several. Name the column of sections with "
+            f"{option('library_key')}, or leave it out."
+        )
+    return Subjects(*label_of_samples(data, layout, subject, "subject"))
+
+
+@dataclass(frozen=True)
+class NamedStudy:
+    """A study's design, with the user's names for its parts."""
+
     study: Study
     #: The reference first.
     conditions: list[str]
     subjects: list[str]
     #: The covariate behind each of the study's columns of them.
     covariates: list[str]
+    notices: list[Note]
 
     def check(self, present: np.ndarray) -> None:
         """Make sure that the ``present`` units can tell the conditions apart."""
@@ -59,7 +81,7 @@ class Labelled:
 
 def read_study(
     bins: AnnData, layout: Layout, condition: str, subject: str | None, reference: Any, covariates: Sequence[str] = ()
-) -> Labelled:
+) -> NamedStudy:
     if len(layout.members) < 2:
         raise ValueError(
             "There is one sample, and conditions are compared between subjects. Concatenate the sections, and name "
@@ -78,9 +100,15 @@ def read_study(
     described = np.column_stack([of_subject, of_condition, *terms.values()])
     units, unit_of_section = np.unique(described, axis=0, return_inverse=True)
     study = Study(unit_of_section.ravel(), units[:, 0].astype(np.intp), units[:, 1].astype(np.intp), units[:, 2:])
-    labelled = Labelled(study, conditions, subjects, [name for name, columns in terms.items() for _ in columns.T])
-    labelled.check(np.ones(len(units), dtype=bool))
-    return labelled
+    notices = [
+        Note(f"The covariate {name!r} is fitted as a slope. If its numbers are labels, make the column categorical.")
+        for name, columns in terms.items()
+        if len(np.unique(columns)) > 2
+    ]
+    behind_columns = [name for name, columns in terms.items() for _ in columns.T]
+    named = NamedStudy(study, conditions, subjects, behind_columns, notices)
+    named.check(np.ones(len(units), dtype=bool))
+    return named
 
 
 def _covariate(bins: AnnData, layout: Layout, name: str) -> np.ndarray:
@@ -89,7 +117,6 @@ def _covariate(bins: AnnData, layout: Layout, name: str) -> np.ndarray:
     codes, labels = label_of_samples(bins, layout, name, "covariates")
     if not is_numeric(values) or len(labels) < 3 or _NUMBERED.search(name):
         return np.eye(len(labels))[codes, 1:]
-    logger.info(f"The covariate {name!r} is fitted as a slope. If its numbers are labels, make the column categorical.")
     numbers = np.array(labels, dtype=float)[codes]
     return ((numbers - numbers.mean()) / numbers.std())[:, None]
 

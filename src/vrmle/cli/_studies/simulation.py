@@ -12,7 +12,7 @@ from vrmle._core.icar.methods import SPARSE_METHODS, estimator
 from vrmle._core.icar.model import Model
 from vrmle._core.icar.result import IcarFit
 from vrmle._core.icar.solver import EXACT_TOLERANCE, Solver
-from vrmle._run.threads import progress, threads
+from vrmle._parallel.threads import progress, threads
 from vrmle.datasets import simulate_lattice
 
 METRICS = ("mspe", "u_mean_mse", "u_variance_mse", "beta_mse")

@@ -1,0 +1,115 @@
+"""From genes to their programs, and the programs' scores."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from vrmle._core.icar.counts import fit_counts
+from vrmle._core.linalg.blocks import as_block, split
+from vrmle._core.linalg.gather import by_gene
+from vrmle._core.linalg.margins import column_sums
+from vrmle._core.linalg.simd import GROUP
+from vrmle._core.stats import programs
+from vrmle._core.stats.covariance import spatial_covariance
+from vrmle._core.stats.dispersion import BetweenNeighbours
+from vrmle._data import keys
+from vrmle._data.problem import Problem
+from vrmle._methods.residuals import CountResiduals
+from vrmle._parallel.limits import free_memory
+from vrmle._parallel.threads import progress, threads
+
+#: A linear fit of covariates can fall below zero. What is expected is kept above this share of the plain expectation.
+_LEAST_EXPECTED = 0.1
+#: These are abundant and follow the quality of the tissue, so they never lead a program.
+_MITOCHONDRIAL = re.compile(r"mt[-_.:]|MTRNR2L", re.I)
+
+
+@dataclass(frozen=True)
+class Programs:
+    #: A row for each gene, with like genes together: ``program``, ``fit`` and ``spatial_cv``.
+    table: pd.DataFrame
+    #: Between those genes, in that order.
+    correlation: np.ndarray
+    #: Units × programs, the strongest first.
+    scores: pd.DataFrame
+
+
+def most_genes() -> int:
+    """As many as the free memory has room to compare, at four matrices of genes × genes."""
+    return max(int(np.sqrt(free_memory() / 20)), 2000)
+
+
+def find_programs(
+    problem: Problem, genes: np.ndarray, screen_scores: np.ndarray, least: float, min_genes: int, n_jobs: int | None
+) -> Programs:
+    """``screen_scores`` covers every gene of the problem, and is NaN for any that was not screened."""
+    bins, residuals, graph = problem.sources.adata, CountResiduals(problem), problem.neighbours.touching
+    # Ties in the tree are broken by position, so the genes go in an order that does not depend on the input's.
+    genes = genes[np.argsort(np.asarray(bins.var_names[genes], dtype=str), kind="stable")]
+    with threads(n_jobs) as mapper, progress(len(genes), "Comparing") as bar:
+        counts = (
+            by_gene(problem.matrix, problem.rows, genes, np.float32)
+            if len(genes)
+            else sparse.csc_matrix((bins.n_obs, 0))
+        )
+        covariance, error = spatial_covariance(counts, residuals.regression, graph, mapper, bar.update)
+    del counts
+    correlation = programs.correlation(covariance, error)
+    shares = column_sums(problem.matrix)[0, genes] / problem.library.sum()
+    group, order = programs.cluster(correlation, least, min_genes)
+    group = programs.without_background(group, covariance, shares)
+
+    fit, names = programs.fit_to_group(correlation, group), np.asarray(bins.var_names[genes], dtype=object)
+    pairs = problem.library @ graph @ problem.library
+    strength = np.sqrt(np.maximum(np.diag(covariance), 0) / pairs) / np.maximum(shares, 1e-300)
+    members = [np.flatnonzero(group == number) for number in range(group.max(initial=-1) + 1)]
+    # A program's leading genes follow it closely, and have a pattern that is plain to see.
+    merit = fit * np.maximum(np.nan_to_num(screen_scores[genes]), 1e-6 * strength)
+    merit[[bool(_MITOCHONDRIAL.match(str(name))) for name in names]] *= 1e-6
+    members = [own[np.argsort(-merit[own], kind="stable")] for own in members]
+    members.sort(key=lambda own: -merit[own].sum())
+    labels = pd.Index([keys.look_alike(" + ".join(map(str, names[own[:3]]))) for own in members], dtype=object)
+    del covariance
+    code, place = np.full(len(genes), -1), np.full(len(genes), np.nan)
+    for number, own in enumerate(members):
+        code[own], place[own] = number, 1 + np.arange(len(own))
+    table = {"program": pd.Categorical.from_codes(code, labels), "rank": place, "fit": fit, "spatial_cv": strength}
+    scores = _scores(problem, residuals, [genes[own] for own in members], n_jobs)
+    return Programs(
+        pd.DataFrame(table, pd.Index(names, dtype=object)).iloc[order],
+        correlation.astype(np.float16)[order][:, order],
+        pd.DataFrame(scores.T, bins.obs_names, labels),
+    )
+
+
+def _scores(problem: Problem, residuals: CountResiduals, members: list[np.ndarray], n_jobs: int | None) -> np.ndarray:
+    """Each program's pooled counts over what is expected of them, smoothed: (programs, units)."""
+    if not members:
+        return np.empty((0, len(problem.rows)), np.float32)
+    graph, library, level = problem.graph, problem.library, problem.neighbours.level
+    sizes = np.cumsum([0, *map(len, members)])
+    pooling = sparse.csc_matrix(
+        (np.ones(sizes[-1], problem.matrix.dtype), np.concatenate(members), sizes),
+        (problem.matrix.shape[1], len(members)),
+    )
+    pooled = (problem.matrix @ pooling).toarray().astype(np.float64) * (library > 0)[:, None]
+
+    noise = BetweenNeighbours(problem.neighbours.touching, problem.layout.local, library)
+
+    def smooth(which: np.ndarray) -> np.ndarray:
+        counts = pooled[:, which]
+        left, shares = (part[:, : len(which)] for part in residuals.of_counts(as_block(counts)))
+        plain = library[:, None] * np.maximum(shares, _LEAST_EXPECTED**2 * counts.sum(axis=0) / library.sum())[level]
+        expected = np.maximum(counts - left, _LEAST_EXPECTED * plain)
+        dispersion = np.concatenate([noise.at(each).dispersion(counts[:, [k]]) for k, each in enumerate(expected.T)])
+        fit = fit_counts(
+            graph, counts[graph.order].T.copy(), expected[graph.order].T.copy(), dispersion, with_variance=False
+        )
+        bar.update(len(which))
+        return np.exp(fit.log_rate[:, graph.position]).astype(np.float32)
+
+    with threads(n_jobs) as mapper, progress(len(members), "Scoring", "program") as bar:
+        return np.concatenate(mapper(smooth, split(np.arange(len(members)), GROUP)))

@@ -1,0 +1,148 @@
+"""Smooth genes in blocks, on threads or on Dask."""
+
+import weakref
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from vrmle._core.icar.borrowing import Panel
+from vrmle._core.icar.smoother import Smoother
+from vrmle._core.linalg.blocks import split
+from vrmle._core.linalg.gather import gather, take_columns
+from vrmle._core.linalg.margins import column_sums
+from vrmle._core.linalg.scratch import Scratch
+from vrmle._core.linalg.simd import GROUP, LANES
+from vrmle._core.mapper import Mapper
+from vrmle._core.stats.dispersion import BetweenNeighbours
+from vrmle._data.building.dispersion import stored_dispersion
+from vrmle._data.keeping.fingerprints import digest
+from vrmle._data.problem import Problem
+from vrmle._data.reading.features import CELL_TYPE, GENE, is_gene, kind_of
+from vrmle._parallel.dask import memory_limits, spread
+from vrmle._parallel.threads import progress, threads
+
+#: Maps are in counts for this many transcripts.
+SCALE = 10_000
+#: The values of a block of genes, of which a thread holds about twenty arrays.
+_BLOCK_VALUES = 1_200_000
+
+
+@dataclass(frozen=True)
+class Maps:
+    #: The mean, and the low and high ends of its interval: (3, genes, units), in the order of the bins.
+    values: np.ndarray
+    table: pd.DataFrame
+
+
+class Groundwork:
+    """What the maps of all genes share. The last one is kept, for as long as its AnnData lives and stays as it is."""
+
+    _kept: ClassVar[dict[Any, "Groundwork"]] = {}
+
+    def __init__(self, problem: Problem) -> None:
+        self.graph, self.library = problem.graph, problem.library[problem.graph.order]
+        self._dispersion = stored_dispersion(problem.sources)
+        self._panel: Panel | None = None
+        self._between: BetweenNeighbours | None = None
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Groundwork":
+        bins, graph = problem.sources.adata, problem.neighbours.touching
+        stamp, links = problem.sources.stamp(), problem.neighbours.adjacency
+        known = np.nan_to_num(stored_dispersion(problem.sources))
+        inputs = stamp["counts"], problem.sources.totals, problem.library, known, is_gene(bins), problem.layout.local
+        key = id(bins), digest(*inputs, links.data, links.indices, links.indptr, graph.indptr)
+        if (found := cls._kept.get(key)) is None:
+            cls._kept.clear()
+            found = cls._kept[key] = cls(problem)
+            weakref.finalize(bins, cls._kept.pop, key, None)
+        return found
+
+    def dispersion(self, problem: Problem, genes: np.ndarray, mapper: Mapper) -> np.ndarray:
+        """For every gene: from its cells if that is known, or else, for ``genes``, from neighbouring units."""
+        known = self._dispersion
+        if blocks := split(np.sort(genes[~(known[genes] >= 1)]), LANES):
+            between = self._between = self._between or BetweenNeighbours(
+                problem.neighbours.touching, problem.layout.local, problem.library
+            )
+            found = mapper(
+                lambda block: between.dispersion(gather(problem.matrix, problem.rows, block))[: len(block)], blocks
+            )
+            known[np.concatenate(blocks)] = np.concatenate(found)
+        return np.where(known >= 1, known, 1)
+
+    def panel(self, problem: Problem, mapper: Mapper) -> Panel:
+        if self._panel is None:
+            totals = column_sums(problem.matrix)[0] * is_gene(problem.sources.adata)
+            dispersion = self.dispersion(problem, Panel.candidates(totals, self.graph.n_units), mapper)
+            self._panel = Panel(
+                self.graph, self.library, problem.matrix, problem.rows[self.graph.order], totals, dispersion, mapper
+            )
+        return self._panel
+
+
+def smooth_genes(problem: Problem, genes: np.ndarray, borrow: bool, n_jobs: int | None, client: Any = None) -> Maps:
+    shared, matrix, kind = Groundwork.of(problem), problem.matrix, kind_of(problem.sources.adata)
+    borrow = borrow and kind is GENE  # sets share genes and types share cells, so each would predict itself
+    values, tables = np.empty((3, len(genes), len(problem.rows)), np.float32), {}
+    by_column = np.argsort(genes, kind="stable")
+    size = GROUP * int(np.clip(_BLOCK_VALUES // len(problem.rows) // GROUP, 1, LANES // GROUP // 2))
+
+    with threads(n_jobs) as mapper, progress(len(genes), "Smoothing") as bar:
+        dispersion = shared.dispersion(problem, genes, mapper)
+        smoother = Smoother(shared.graph, shared.library, shared.panel(problem, mapper) if borrow else None, Scratch())
+
+        def keep(places: np.ndarray, maps: Maps) -> None:
+            values[:, places], tables[places[0]] = maps.values, maps.table.set_axis(places)
+            bar.update(len(places))
+
+        if client is None:
+
+            def run(places: np.ndarray) -> None:
+                chosen = genes[places]
+                keep(places, _smooth_block(smoother, matrix, chosen, chosen, dispersion[chosen]))
+
+            mapper(run, split(by_column, size))
+        else:
+            _on_cluster(client, smoother, matrix, genes, split(by_column, size), dispersion, keep)
+    if kind is CELL_TYPE:  # a type can fill a bin, and the model knows no such limit
+        np.minimum(values, SCALE, out=values)
+    return Maps(values, pd.concat(tables.values()).sort_index())
+
+
+def _smooth_block(
+    smoother: Smoother, matrix: sparse.csr_matrix, columns: np.ndarray, genes: np.ndarray, dispersion: np.ndarray
+) -> Maps:
+    """The ``columns`` of ``matrix`` hold the panel's ``genes``."""
+    counts = np.ascontiguousarray(gather(matrix, smoother.graph.order, columns)[:, : len(columns)].T)
+    found = smoother.smooth(counts, genes, dispersion)
+    values = (SCALE * np.array([found.mean, found.low, found.high])).astype(np.float32)
+    table = {"status": found.status, "precision": found.precision, "dispersion": dispersion, "borrowed": found.borrowed}
+    return Maps(values.take(smoother.graph.position, axis=2), pd.DataFrame(table))
+
+
+def _task(smoother: Smoother, columns: sparse.csr_matrix, genes: np.ndarray, dispersion: np.ndarray, *_: Any) -> Maps:
+    return _smooth_block(smoother, columns, np.arange(len(genes)), genes, dispersion)
+
+
+def _on_cluster(
+    client: Any,
+    smoother: Smoother,
+    matrix: sparse.csr_matrix,
+    genes: np.ndarray,
+    chunks: list[np.ndarray],
+    dispersion: np.ndarray,
+    keep: Callable[[np.ndarray, Maps], None],
+) -> None:
+    def arguments(places: np.ndarray) -> tuple[Any, ...]:
+        return take_columns(matrix, genes[places]), genes[places], dispersion[genes[places]]
+
+    memory_limits(client)  # says so if there is no worker
+    with closing(spread(client, smoother, _task, chunks, arguments, n_jobs=1)) as done:
+        for number, maps in done:
+            keep(chunks[number], maps)

@@ -1,0 +1,1 @@
+"""Threads, Dask, and the cores and memory that a job may use."""

@@ -1,0 +1,1 @@
+"""A module for each question, and the one runner that opens, answers and keeps them."""
