@@ -10,6 +10,7 @@ from vrmle import pp
 from vrmle._data import keys
 from vrmle._data.keeping.drawings import drawn_columns
 from vrmle._data.reading.fields import in_memory, read_labels, suggest
+from vrmle._data.reading.labels import labels_in
 from vrmle._data.reading.places import Places
 
 _DRAWN = "region"
@@ -44,11 +45,9 @@ def add_distance(cells: AnnData, label: str, preferred: list[str | None], places
     """Measure the distance to ``label``, which is sought among the regions, the cell types, and then all columns."""
     obs = in_memory(cells.obs)
     named = [name for name in preferred if name is not None and name in obs]
-    labels = {
-        name: read_labels(obs[name])[1]
-        for name in obs
-        if name in named or isinstance(obs[name].dtype, pd.CategoricalDtype)
-    }
+    categorical = [name for name in obs if isinstance(obs[name].dtype, pd.CategoricalDtype)]
+    labels = {name: labels_in(cells, name, "regions").names for name in named}
+    labels |= {name: read_labels(obs[name])[1] for name in categorical if name not in named}
     found = [name for name in named if label in labels[name]][:1] or [name for name in labels if label in labels[name]]
     if not found:
         choices = [each for name in named or labels for each in labels[name]]

@@ -12,6 +12,7 @@ from vrmle._core.linalg.margins import column_sums
 from vrmle._core.log import Doubt
 from vrmle._data.building.library import thin_units
 from vrmle._data.keeping import entries
+from vrmle._data.keeping.drawings import drawn_columns, outlines
 from vrmle._data.keeping.slots import SCREEN, WITHIN
 from vrmle._data.keeping.stored import Stored
 from vrmle._data.problem import Problem
@@ -59,6 +60,8 @@ class Analysis:
     asked: dict[str, Stored]
     #: Their tables in order, indexed by their stored rows.
     questions: dict[str, pd.DataFrame]
+    #: The area of each label in each sample.
+    outlines: list[tuple[tuple[str, int], Any]]
 
     @property
     def bins(self) -> AnnData:
@@ -95,6 +98,7 @@ def complete(runner: Runner, of_cells: Runner | None, groupby: str | None, layer
 
     asked = _current_questions(runner, of_cells)
     questions = {name: _in_order(name, stored) for name, stored in asked.items() if name != "conditions"}
+    areas = _outlines(runner, problem, asked.get("regions"))
     warnings = [
         *setup.get("notes", []),
         *(notice.text for notice in runner.opener.notices(problem) if notice.is_serious),
@@ -105,9 +109,18 @@ def complete(runner: Runner, of_cells: Runner | None, groupby: str | None, layer
     conditions = asked.pop("conditions").entry if "conditions" in asked else {}
     genes = screen.entry["results"].reindex(bins.var_names.astype(object))
     ranked = genes.sort_index().sort_values("rank", kind="stable")
-    return Analysis(
-        runner, problem, ranked, programs, types, conditions, list(dict.fromkeys(warnings)), asked, questions
-    )
+    warnings = list(dict.fromkeys(warnings))
+    return Analysis(runner, problem, ranked, programs, types, conditions, warnings, asked, questions, areas)
+
+
+def _outlines(runner: Runner, problem: Problem, tested: Stored | None) -> list[tuple[tuple[str, int], Any]]:
+    """Of the regions that were tested, or else of those that were drawn."""
+    found: list[tuple[tuple[str, int], Any]] = []
+    for name in [tested.settings["groupby"]] if tested else drawn_columns(runner.data):
+        areas, doubts = outlines(runner.data, problem.layout, name)
+        runner.tell(doubts)
+        found += areas.items()
+    return found
 
 
 def _current_questions(runner: Runner, of_cells: Runner | None) -> dict[str, Stored]:

@@ -7,7 +7,6 @@ import pandas as pd
 import shapely
 
 from vrmle._core.stats.fdr import FDR_LEVEL
-from vrmle._data.keeping.drawings import drawn_columns, outlines
 from vrmle._data.reading.questions import REST
 from vrmle.export._analysis import Analysis
 from vrmle.export._tables import numbers, texts
@@ -103,16 +102,12 @@ def _profiles(entry: dict[str, Any], shown: pd.DataFrame) -> dict[str, Any]:
 
 
 def drawn(analysis: Analysis) -> list[dict[str, Any]]:
-    """The outlines of the regions that were tested, or else of those that were drawn, from each sample's corner."""
-    bins, layout = analysis.bins, analysis.problem.layout
-    tested = [analysis.asked["regions"].settings["groupby"]] if "regions" in analysis.asked else []
+    """The regions' outlines, from each sample's corner."""
+    layout = analysis.problem.layout
     found = []
-    for name in tested or [name for name in drawn_columns(bins) if name in bins.obs]:
-        for (label, sample), area in outlines(bins, layout, name).items():
-            corner = layout.xy[layout.members[sample]].min(axis=0)
-            rings = shapely.get_rings(shapely.get_parts(area.simplify(layout.spacing / 10)))
-            rounded = [
-                np.round((shapely.get_coordinates(ring) - corner) / layout.spacing, 2).tolist() for ring in rings
-            ]
-            found.append({"name": label, "sample": sample, "rings": rounded, "unit": layout.spacing})
+    for (label, sample), area in analysis.outlines:
+        corner = layout.xy[layout.members[sample]].min(axis=0)
+        rings = shapely.get_rings(shapely.get_parts(area.simplify(layout.spacing / 10)))
+        rounded = [np.round((shapely.get_coordinates(ring) - corner) / layout.spacing, 2).tolist() for ring in rings]
+        found.append({"name": label, "sample": sample, "rings": rounded, "unit": layout.spacing})
     return found

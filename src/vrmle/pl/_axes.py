@@ -17,7 +17,12 @@ if TYPE_CHECKING:
 Save = bool | str | os.PathLike[str] | None
 
 #: From Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8C8C8C"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#8C8C8C"
 
 
 def make_axes(ax: Any, rows: int, columns: int, size: tuple[float, float], count: int | None = None) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from vrmle._core.icar.maximise import DROP
 from vrmle._data.keeping.slots import CALIBRATION, CROSS_VALIDATION
 from vrmle._data.keeping.stored import read_result
 from vrmle._steps.refit import fit_with, profile
-from vrmle.pl._axes import BLUE, GREEN, GREY, ORANGE, Save, chart, finish, literal, make_axes
+from vrmle.pl._axes import BLUE, GREEN, GREY, ORANGE, PINK, SKY, Save, chart, finish, literal, make_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -155,7 +156,8 @@ def calibration(
     band = -np.log10(beta.ppf([[0.025], [0.975]], ranks, n + 1 - ranks))
     panel.fill_between(expected, *band, color="#E3E3E3", label="Uniform, 95% band")
     panel.plot(expected, expected, color=GREY, linewidth=1)
-    for (null, row), colour, marker in zip(entry["rates"].iterrows(), (BLUE, ORANGE, GREEN), "os^", strict=False):
+    styles = itertools.cycle(zip((BLUE, ORANGE, GREEN, PINK, SKY), "os^Dv", strict=True))
+    for (null, row), (colour, marker) in zip(entry["rates"].iterrows(), styles, strict=False):
         pvalues = np.sort(entry["pvalues"][null])
         x, y = (-np.log10(np.arange(1, len(pvalues) + 1) / (len(pvalues) + 1)), -np.log10(np.maximum(pvalues, 1e-300)))
         label = f"{null.title()}: {row['fpr_0.05']:.1%} below 0.05"

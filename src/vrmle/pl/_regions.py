@@ -8,6 +8,7 @@ import pandas as pd
 import shapely
 from anndata import AnnData
 
+from vrmle._core.log import tell
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data.keeping.drawings import outlines
 from vrmle._data.keeping.slots import REGIONS
@@ -98,7 +99,8 @@ def regions(
         of_maps = np.ravel(tissue.draw_all(maps, ncols, axes[:, 1:]))
         for gene, panel in zip(names, axes[:, 0], strict=True):
             _draw_subjects(panel, gene, table[table["gene"] == gene], entry["by_subject"])
-    areas = outlines(data, layout, stored.settings["groupby"])
+    areas, doubts = outlines(data, layout, stored.settings["groupby"])
+    tell(doubts)
     draw_outlines(of_maps.reshape(-1, n_samples), areas, list(table["group"].unique()))
     return finish(axes[0] if axes.size == 1 else axes.ravel(), "regions", show, save)
 

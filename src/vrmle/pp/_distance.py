@@ -12,7 +12,8 @@ from vrmle._core.log import tell, warn
 from vrmle._data import keys
 from vrmle._data.keeping.drawings import drawn_areas
 from vrmle._data.keeping.update import Update
-from vrmle._data.reading.fields import check_column_name, column, find_labels, in_memory, read_labels
+from vrmle._data.reading.fields import check_column_name, find_labels
+from vrmle._data.reading.labels import labels_in
 from vrmle._data.reading.layout import read_layout
 from vrmle._data.reading.samples import doubts_about_sections
 from vrmle._parallel.threads import count_threads
@@ -58,21 +59,30 @@ def distance(
     >>> float(cells.obs["distance_to_Immune"].min())
     0.0
     """
-    layout, n_threads = read_layout(data, library_key, spatial_key), count_threads(n_jobs)
-    codes, labels = read_labels(column(in_memory(data.obs), groupby, "groupby"))
-    numbers = find_labels([group] if group is None else group, labels, "group")
-    name = key_added or keys.safe_key(f"distance_to_{'_or_'.join(labels[number] for number in numbers)}")
+    layout = read_layout(data, library_key, spatial_key)
+    n_threads = count_threads(n_jobs)
+    labels = labels_in(data, groupby, "groupby")
+    numbers = find_labels([group] if group is None else group, labels.names, "group")
+    wanted = [labels.names[number] for number in numbers]
+    name = key_added or keys.safe_key(f"distance_to_{'_or_'.join(wanted)}")
     check_column_name(name, layout.library_key)
     tell(doubts_about_sections(data, layout))
 
-    areas, found, lacking = drawn_areas(data, layout, groupby), np.full(data.n_obs, np.nan), []
+    areas = drawn_areas(data, layout, groupby, labels)
+    by_outline = areas.of
+    if set(wanted) & set(areas.astray):
+        tell(areas.doubts(groupby))
+        by_outline = {}
+
+    found = np.full(data.n_obs, np.nan)
+    lacking = []
     for sample, rows in enumerate(layout.members):
-        area = shapely.union_all([areas.get((labels[number], sample)) for number in numbers])
-        xy, targets = layout.xy[rows], rows[np.isin(codes[rows], numbers)]
+        area = shapely.union_all([by_outline.get((label, sample)) for label in wanted])
+        targets = rows[np.isin(labels.codes[rows], numbers)]
         if not area.is_empty:
-            found[rows] = signed_distance(area, xy, n_threads)
+            found[rows] = signed_distance(area, layout.xy[rows], n_threads)
         elif len(targets):
-            found[rows] = cKDTree(layout.xy[targets], balanced_tree=False).query(xy, workers=n_threads)[0]
+            found[rows] = cKDTree(layout.xy[targets], balanced_tree=False).query(layout.xy[rows], workers=n_threads)[0]
         else:
             lacking.append(layout.sample_names[sample])
     if lacking:

@@ -18,8 +18,9 @@ from vrmle._core.options import option
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.update import Update
-from vrmle._data.reading.annotations import MAX_LABELS, are_numbered_labels, is_numeric, is_whole
+from vrmle._data.reading.annotations import MAX_LABELS, UNLABELLED, are_numbered_labels, is_numeric, is_whole
 from vrmle._data.reading.fields import as_names, column, in_memory, read_depth, read_labels, suggest
+from vrmle._data.reading.labels import has_shares, labels_in, shares_after_renaming
 from vrmle._data.reading.matrix import load_csr
 
 _MOST_SAMPLES_SPELT_OUT = 32
@@ -124,7 +125,7 @@ def build_design(bins: AnnData, layout: Layout, recipe: dict[str, Any], library:
     asked = [pair for name in recipe["extra"] for pair in _extra(obs, name)]
     notices: list[Notice] = [doubt for name in recipe["extra"] for doubt in _doubts_about_slope(bins, obs, name)]
     if (name := recipe["composition"]) is not None:
-        shares, about_shares = _as_shares(name, _composition(bins, obs, layout, name))
+        shares, about_shares = _composition(bins, obs, layout, name)
         asked += _without_reference(name, shares)
         notices += about_shares
 
@@ -218,8 +219,24 @@ def _check_complete(name: str, missing: np.ndarray) -> None:
         raise ValueError(f"Covariate {name!r} is NaN or infinite in {missing.sum():,} rows. Fill or drop those rows.")
 
 
-def _composition(bins: AnnData, obs: pd.DataFrame, layout: Layout, name: str) -> pd.DataFrame:
-    """A column for each type."""
+def _composition(bins: AnnData, obs: pd.DataFrame, layout: Layout, name: str) -> tuple[pd.DataFrame, list[Notice]]:
+    """Each type's share of each unit."""
+    was_binned = name in obs and (keys.composition_key(name) in bins.obsm or has_shares(bins, name))
+    if not was_binned:
+        return _as_shares(name, _composition_as_given(bins, obs, layout, name))
+    labels = labels_in(bins, name, "composition")
+    shares = shares_after_renaming(bins, name, labels) if labels.shares is None else labels.shares
+    if shares is not None:
+        return shares, []
+    doubt = Doubt(
+        f"obs[{name!r}] has been edited since binning, so each bin counts wholly for its label. To allow for the mix "
+        "of types within the bins, edit the cells' column and bin them again."
+    )
+    names = np.array([*labels.names, UNLABELLED])
+    return _indicators(name, pd.Series(names[labels.codes])), [doubt]
+
+
+def _composition_as_given(bins: AnnData, obs: pd.DataFrame, layout: Layout, name: str) -> pd.DataFrame:
     for key in (keys.composition_key(name), name):
         if key in bins.obsm:
             stored = bins.obsm[key]

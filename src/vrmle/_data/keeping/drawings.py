@@ -1,5 +1,6 @@
 """Keep the shapes behind a column of regions, and give them back for as long as they agree with it."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,19 +9,54 @@ import shapely
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
-from vrmle._core.geometry.shapes import outline_of_units
-from vrmle._core.log import warn
+from vrmle._core.geometry.shapes import holder, outline_of_units
+from vrmle._core.log import Doubt
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.update import Update
-from vrmle._data.reading.fields import in_memory, read_labels
+from vrmle._data.reading.fields import in_memory
+from vrmle._data.reading.labels import Labels, labels_in
 
-#: The share of the units that may have left their shapes before those are taken to be out of date.
-_ASTRAY = 0.02
+#: An outline still has a label if all but this share of the units in it have that label.
+_MOST_OTHERS = 0.02
+#: In the place of a label's number: the units in an outline have none, or no one label.
+_NONE = -1
+
+
+@dataclass(frozen=True)
+class Areas:
+    #: By label and number of the sample.
+    of: dict[tuple[str, int], Any]
+    #: The labels that have left their outlines, and so have no area.
+    astray: list[str]
+
+    def doubts(self, name: str) -> list[Doubt]:
+        doubt = Doubt(
+            f"obs[{name!r}] no longer agrees with the shapes that were drawn for {self.astray[:5]}, since labels, "
+            "samples or coordinates have changed. Going by the labels alone. Run vrmle.pp.regions again to use the "
+            "outlines."
+        )
+        return [doubt] if self.astray else []
+
+
+def _drawings(adata: AnnData) -> dict[str, Any]:
+    """By today's name of their column. One that is gone is taken for renamed if another has just its labels."""
+    stored = entries.read_entry(adata, keys.DRAWINGS).get("columns", {})
+    obs = in_memory(adata.obs)
+    found = {}
+    for name, drawing in stored.items():
+        drawn = set(drawing["shapes"]["label"]) if "shapes" in drawing else set()
+        others = (other for other in obs if other not in stored and _has_only(obs[other], drawn))
+        found[name if name in obs else next(others, name)] = drawing
+    return found
+
+
+def _has_only(values: pd.Series, labels: set[str]) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype) and set() < set(map(str, values.cat.categories)) <= labels
 
 
 def drawn_columns(adata: AnnData) -> list[str]:
-    return list(entries.read_entry(adata, keys.DRAWINGS).get("columns", {}))
+    return list(_drawings(adata))
 
 
 def keep_shapes(update: Update, adata: AnnData, name: str, shapes: pd.DataFrame) -> None:
@@ -33,48 +69,104 @@ def keep_shapes(update: Update, adata: AnnData, name: str, shapes: pd.DataFrame)
     update.uns[keys.DRAWINGS] = {"columns": entries.read_entry(adata, keys.DRAWINGS).get("columns", {}) | {name: own}}
 
 
-def drawn_areas(adata: AnnData, layout: Layout, name: str) -> dict[tuple[str, int], Any]:
-    """The area of each label in each sample. It is empty if the column was not drawn, or has changed since."""
-    stored = entries.read_entry(adata, keys.DRAWINGS).get("columns", {}).get(name, {}).get("shapes")
-    if stored is None:
-        return {}
-    labels, areas, astray = in_memory(adata.obs)[name].astype(object).map(str).to_numpy(), {}, 0.0
-    stored = stored.astype(object)
+def drawn_areas(adata: AnnData, layout: Layout, name: str, labels: Labels) -> Areas:
+    """The outlines behind the column ``name``, which holds these ``labels``. There are none if it was not drawn.
+
+    An outline follows the units in it: it is renamed with them, and dropped once they have lost their label.
+    """
+    shapes = _drawings(adata).get(name, {}).get("shapes")
+    if shapes is None:
+        return Areas({}, [])
+    shapes = shapes.astype(object)
+    # Samples may have been named, renamed or left out since. Such shapes belong where they hold their label.
+    homeless = shapes[~shapes["sample"].isin(layout.sample_names)]
+    areas: dict[tuple[str, int], Any] = {}
+    astray = set()
     for number, (sample, rows) in enumerate(zip(layout.sample_names, layout.members, strict=True)):
-        own = stored[(stored["sample"] == sample) | (len(layout.members) == stored["sample"].nunique() == 1)]
-        for label, part in own.groupby("label", sort=False):
-            areas[label, number] = shapely.union_all(shapely.from_wkb(part["wkb"].to_numpy()))
-        astray += _astray(
-            {label: area for (label, each), area in areas.items() if each == number}, labels, layout, rows
-        )
-    if astray > _ASTRAY:
-        warn(
-            f"obs[{name!r}] no longer agrees with the shapes that were drawn for it, since labels, samples or "
-            "coordinates have changed. Going by the labels alone. Run vrmle.pp.regions again to use the outlines."
-        )
-        return {}
-    return areas
+        own = shapes[shapes["sample"] == sample]
+        section = _Section(layout.xy[rows], labels.codes[rows], labels.names, _reach(layout, number))
+        by_label, strays = section.match(own if len(own) else homeless, needs_units=own.empty)
+        areas |= {(label, number): area for label, area in by_label.items()}
+        astray |= strays
+    return Areas({key: area for key, area in areas.items() if key[0] not in astray}, sorted(astray))
 
 
-def _astray(areas: dict[str, Any], labels: np.ndarray, layout: Layout, rows: np.ndarray) -> float:
-    """The share of some of one sample's labelled units that lie away from their label's area."""
-    rows = rows[labels[rows] != "nan"]
-    rows = rows[:: max(1, len(rows) // 300)]
-    # A bin has the label of most of its cells, and its centre may lie outside.
-    reach = layout.spacing if layout.shape != "points" else 1e-6 * np.ptp(layout.xy)
-    shapes = np.array([areas.get(label) for label in labels[rows]], dtype=object)
-    shapely.prepare(shapes)
-    return float(np.mean(~shapely.dwithin(shapes, shapely.points(layout.xy[rows]), reach))) if len(rows) else 0.0
+def _reach(layout: Layout, sample: int) -> float:
+    """How far a unit may lie on the wrong side of an outline. A bin has the label of its cells, not of its centre."""
+    if layout.shape == "points":
+        return 1e-6 * float(np.abs(layout.xy).max())
+    return float(np.hypot(*layout.pitch[sample]))
 
 
-def outlines(adata: AnnData, layout: Layout, name: str) -> dict[tuple[str, int], Any]:
+@dataclass(frozen=True)
+class _Section:
+    """One sample's units, with today's labels."""
+
+    xy: np.ndarray
+    codes: np.ndarray
+    names: list[str]
+    reach: float
+
+    def match(self, shapes: pd.DataFrame, needs_units: bool) -> tuple[dict[str, Any], set[str]]:
+        """Each label's area, and the labels that have units beyond theirs."""
+        parts, shape = shapely.get_parts(shapely.from_wkb(shapes["wkb"].to_numpy()), return_index=True)
+        has_area = shapely.area(parts) > 0
+        parts = parts[has_area]
+        drawn_as = shapes["label"].to_numpy()[shape[has_area]]
+        part_of_unit = holder(parts, self.xy)
+        today = self._labels_today(parts, drawn_as, part_of_unit)
+        if needs_units:
+            today[~self._lie_by_their_label(parts, today)] = None
+        areas = {label: shapely.union_all(parts[today == label]) for label in pd.unique(today) if label is not None}
+
+        label_of_unit = np.array([*self.names, None], dtype=object)[self.codes]
+        elsewhere = (self.codes >= 0) & (np.array([*today, None], dtype=object)[part_of_unit] != label_of_unit)
+        their_areas = np.array([areas.get(label) for label in label_of_unit[elsewhere]], dtype=object)
+        shapely.prepare(their_areas)
+        is_near = shapely.dwithin(their_areas, shapely.points(self.xy[elsewhere]), self.reach)
+        return areas, set(label_of_unit[elsewhere][~is_near])
+
+    def _labels_today(self, parts: np.ndarray, drawn_as: np.ndarray, part_of_unit: np.ndarray) -> np.ndarray:
+        """The label of the units in each part, or ``None``. A part without units keeps that of its fellows."""
+        votes = pd.DataFrame({"part": part_of_unit, "code": self.codes})[part_of_unit >= 0]
+        as_drawn = pd.Index(self.names).get_indexer(drawn_as)[votes["part"]]
+        dissent = votes[(votes["code"] != as_drawn) | (as_drawn < 0)]
+        borders = shapely.boundary(parts)[dissent["part"]]
+        is_at_border = shapely.dwithin(borders, shapely.points(self.xy[dissent.index]), self.reach)
+        votes = votes.drop(dissent.index[is_at_border])
+
+        shares = votes.groupby("part")["code"].value_counts(normalize=True).reset_index()
+        winners = shares[shares["proportion"] >= 1 - _MOST_OTHERS]
+        code_of_part = np.full(len(parts), _NONE)
+        code_of_part[winners["part"]] = winners["code"]
+        voted = np.array([*self.names, None], dtype=object)[code_of_part]
+
+        has_votes = np.isin(np.arange(len(parts)), votes["part"])
+        pairs = zip(drawn_as[has_votes], voted[has_votes], strict=True)
+        renamed = {then: now for then, now in pairs if then not in self.names}
+        followed = np.array([renamed.get(label, label) for label in drawn_as], dtype=object)
+        return np.where(has_votes, voted, followed)
+
+    def _lie_by_their_label(self, parts: np.ndarray, today: np.ndarray) -> np.ndarray:
+        found = np.zeros(len(parts), dtype=bool)
+        for code, label in enumerate(self.names):
+            own = today == label
+            found[own] = shapely.dwithin(parts[own], shapely.multipoints(self.xy[self.codes == code]), self.reach)
+        return found
+
+
+def outlines(adata: AnnData, layout: Layout, name: str) -> tuple[dict[tuple[str, int], Any], list[Doubt]]:
     """To draw: the areas as they were drawn, or else those that each label's bins or spots cover."""
-    if areas := drawn_areas(adata, layout, name):
-        return areas
-    codes, labels = read_labels(in_memory(adata.obs)[name])
-    return {
-        (labels[code], number): outline_of_units(layout, rows[codes[rows] == code])
-        for number, rows in enumerate(layout.members)
-        for code in np.unique(codes[rows])
-        if code >= 0 and (layout.shape != "points" or len(rows) < 20_000)  # beyond that they are cells
-    }
+    try:
+        labels = labels_in(adata, name, "groupby")
+    except (KeyError, ValueError):  # the column is gone, or holds no labels any more
+        return {}, []
+    areas = drawn_areas(adata, layout, name, labels)
+    found = dict(areas.of)
+    for number, rows in enumerate(layout.members):
+        if layout.shape == "points" and len(rows) >= 20_000:  # so many are cells, and have no area to speak of
+            continue
+        for code in np.unique(labels.codes[rows]):
+            if code >= 0 and (labels.names[code], number) not in found:
+                found[labels.names[code], number] = outline_of_units(layout, rows[labels.codes[rows] == code])
+    return found, areas.doubts(name)

@@ -14,7 +14,8 @@ from vrmle._core.options import option
 from vrmle._data import keys
 
 _AXES = {"x": "x", "col": "x", "column": "x", "y": "y", "row": "y", "z": "z"}
-_AS_NUMBERS = {"False": "0", "True": "1"}
+#: Binning takes the mean of truths, as of any numbers.
+TRUTHS = {"False": "0", "True": "1"}
 
 #: One name, several, or a mask.
 Genes = str | Iterable[str] | Iterable[bool]
@@ -104,8 +105,8 @@ def read_labels(values: pd.Series) -> tuple[np.ndarray, list[str]]:
 def find_label(label: Any, names: list[str], argument: str) -> int:
     """Its place among ``names``. A number may be given as a number or as text, and True and False are 1 and 0."""
     text = str(label)
-    number = _AS_NUMBERS.get(text, text.removesuffix(".0"))
-    spellings = [text, number, f"{number}.0", *(word for word in _AS_NUMBERS if _AS_NUMBERS[word] == number)]
+    number = TRUTHS.get(text, text.removesuffix(".0"))
+    spellings = [text, number, f"{number}.0", *(word for word in TRUTHS if TRUTHS[word] == number)]
     for spelling in spellings:
         if spelling in names:
             return names.index(spelling)

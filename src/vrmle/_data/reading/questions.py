@@ -8,9 +8,9 @@ from anndata import AnnData
 from scipy import sparse
 
 from vrmle._core.options import option
-from vrmle._data import keys
-from vrmle._data.reading.annotations import MAX_LABELS, UNLABELLED, is_numeric, is_whole
-from vrmle._data.reading.fields import column, in_memory, read_labels
+from vrmle._data.reading.annotations import MAX_LABELS, is_numeric, is_whole
+from vrmle._data.reading.fields import column, in_memory
+from vrmle._data.reading.labels import labels_in
 
 #: A gradient's profile has this many bands, of equal library size.
 N_BANDS = 16
@@ -57,26 +57,21 @@ class Regions:
 
 
 def read_regions(data: AnnData, groupby: str) -> Regions:
-    """A bin on a border counts for each side by its cells there, unless its label has been edited since binning."""
-    values = column(in_memory(data.obs), groupby, "groupby")
-    stored = data.obsm.get(keys.composition_key(groupby))
-    table = None if stored is None else in_memory(stored).rename(columns=keys.original_name)
-    if is_numeric(values) and table is not None:  # binning turns cluster numbers into their means
-        values = table.idxmax(axis=1).replace(UNLABELLED, None)
-    code, names = read_labels(values)
-    if not 0 < len(names) <= 5 * MAX_LABELS or (is_numeric(values) and not is_whole(values)):
+    """A bin on a border counts for each side by its cells there, unless the labels have been edited since binning."""
+    labels = labels_in(data, groupby, "groupby")
+    values = in_memory(data.obs).get(groupby)
+    has_fractions = labels.shares is None and values is not None and is_numeric(values) and not is_whole(values)
+    if has_fractions or not 0 < len(labels.names) <= 5 * MAX_LABELS:
         raise ValueError(
-            f"obs[{groupby!r}] has {len(names):,} distinct values. Pass a column of regions, or test numbers with "
-            "vrmle.tl.gradient."
+            f"obs[{groupby!r}] has {len(labels.names):,} distinct values. Pass a column of regions, or test numbers "
+            "with vrmle.tl.gradient."
         )
-    regions = Regions.of_labels(code, names)
-    if table is None or not set(names) <= set(table.columns):
+    regions = Regions.of_labels(labels.codes, labels.names)
+    if labels.shares is None:
         return regions
-    shares = table[names].to_numpy(np.float64)
-    shares = np.column_stack([shares, np.maximum(1 - shares.sum(axis=1), 0)])
-    # A cell without counts adds no share, so a few bins may lack their own label's.
-    agrees = np.isfinite(shares).all() and np.mean(shares[np.arange(len(code)), regions.code] < 1e-9) <= 0.002
-    return replace(regions, shares=sparse.csc_matrix(shares)) if agrees else regions
+    inside = labels.shares[labels.names].to_numpy(np.float64)
+    outside = np.maximum(1 - inside.sum(axis=1), 0)
+    return replace(regions, shares=sparse.csc_matrix(np.column_stack([inside, outside])))
 
 
 def read_axis(data: AnnData, along: str, max_distance: float | None) -> np.ndarray:

@@ -16,6 +16,7 @@ from vrmle._core.stats.conditions import Study
 from vrmle._data import keys
 from vrmle._data.reading.annotations import is_numeric
 from vrmle._data.reading.fields import column, find_label, in_memory, read_labels
+from vrmle._data.reading.labels import has_shares
 
 #: Columns whose numbers are labels.
 _NUMBERED = re.compile(r"batch|run|slide|plate|lane|site|cohort|litter|cage|panel|(\b|_)id\b", re.I)
@@ -131,7 +132,7 @@ def label_of_samples(bins: AnnData, layout: Layout, name: str, argument: str) ->
         labels = [label.removesuffix(".0") for label in labels]
     # A bin shows only its commonest label. The cells that had another are in its composition.
     mixed = np.zeros(len(obs), dtype=bool)
-    if keys.composition_key(name) in bins.obsm:
+    if keys.composition_key(name) in bins.obsm and has_shares(bins, str(values.name)):
         mixed = in_memory(bins.obsm[keys.composition_key(name)]).max(axis=1).to_numpy() < 1 - 1e-6
     for sample, rows in zip(layout.sample_names, layout.members, strict=True):
         if (codes[rows] < 0).any():
