@@ -59,7 +59,8 @@ def fit_icar(
     >>> fit.status, fit.beta.shape, fit.u.shape
     ('ok', (3,), (400,))
     """
-    response, design = np.asarray(y, dtype=np.float64), np.asarray(X, dtype=np.float64)
+    response = np.asarray(y, dtype=np.float64)
+    design = np.asarray(X, dtype=np.float64)
     if response.ndim != 1:
         raise ValueError(f"y has shape {response.shape}. Pass one response, as a vector.")
     n = len(response)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import vrmle as vr
-from vrmle._core.icar.borrowing import Panel
+from vrmle._core.icar.borrowing import GeneComponents
 from vrmle._data.building.bins import bin_of_cell
 
 
@@ -163,8 +163,8 @@ def test_spatial_cv_is_its_formula_and_does_not_follow_depth(known):
 
 
 def test_the_panel_is_kept_until_the_counts_change(bins, monkeypatch):
-    made, build = [], Panel.__init__
-    monkeypatch.setattr(Panel, "__init__", lambda *arguments: made.append(1) or build(*arguments))
+    made, build = [], GeneComponents.__init__
+    monkeypatch.setattr(GeneComponents, "__init__", lambda *arguments: made.append(1) or build(*arguments))
     first = vr.get.smooth(bins, "Domain1")
     vr.tl.smooth(bins, "Domain2")
     assert len(made) == 1

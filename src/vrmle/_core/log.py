@@ -77,9 +77,11 @@ def warn(message: str) -> None:
     """Warn, in the name of the user's own line, of something that may make a result wrong."""
     if (noted := _noted.get()) is not None and message not in noted:
         noted.append(message)
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("vrmle."):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, stacklevel=level)
 
 

@@ -11,7 +11,9 @@ _flags: dict[str, str] = {}
 
 def option(name: str, value: Any = _NO_VALUE) -> str:
     """``layer='counts'`` in the library, and ``--layer 'counts'`` under the command."""
-    shown = "" if value is _NO_VALUE else f"{value:g}" if isinstance(value, float) else repr(value)
+    shown = f"{value:g}" if isinstance(value, float) else repr(value)
+    if value is _NO_VALUE:
+        shown = ""
     keyword = f"{name}={shown}"
     if keyword in _flags:  # a flag that stands for the name and the value together
         return _flags[keyword]

@@ -41,7 +41,8 @@ MIN_CELLS = 50
 #: The test's power comes from the number of neighbouring pairs, so a type gets about this many bins, with between the
 #: fewest and the most of its cells in each.
 _BINS = 1000
-_FEWEST_CELLS, _MOST_CELLS = 1.5, 6
+_FEWEST_CELLS = 1.5
+_MOST_CELLS = 6
 
 CHANGE_VERDICTS = ("changed", "spillover", "not_changed")
 #: A few strong genes move every other gene's share a little, so a smaller log₂ fold than this is no change.

@@ -97,7 +97,9 @@ def _compare_patterns(units: Units, study: Study, mapper: Mapper) -> Comparison:
 
 def _table(genes: np.ndarray, found: Comparison, shares: Comparison, named: NamedStudy) -> pd.DataFrame:
     """A row for each gene and each condition but the reference."""
-    study, test, tables = named.study, found.test, []
+    study = named.study
+    test = found.test
+    tables = []
 
     def mean_of(values: np.ndarray, condition: int) -> np.ndarray:
         return pd.DataFrame(values[:, study.condition == condition]).mean(axis=1).to_numpy()
@@ -108,8 +110,10 @@ def _table(genes: np.ndarray, found: Comparison, shares: Comparison, named: Name
         return (by_subject > 0).sum(axis=1)
 
     for effect, name in enumerate(named.conditions[1:]):
-        change, reach = test.effects[:, effect], test.reach[:, effect]
-        share, share_reach = shares.test.effects[:, effect], shares.test.reach[:, effect]
+        change = test.effects[:, effect]
+        reach = test.reach[:, effect]
+        share = shares.test.effects[:, effect]
+        share_reach = shares.test.reach[:, effect]
         columns = {
             "gene": genes,
             "condition": name,

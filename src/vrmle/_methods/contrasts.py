@@ -100,7 +100,8 @@ class Contrasts:
 
     @cached_property
     def _field(self) -> FieldTest:
-        problem, order = self.problem, self.problem.graph.order
+        problem = self.problem
+        order = self.problem.graph.order
         layout = problem.layout
         return FieldTest(
             problem.graph, problem.rows[order], self._library[order], layout.local[order], layout.sample[order]

@@ -26,7 +26,8 @@ from vrmle._parallel.threads import count_threads, threads
 
 #: The stored entries, and the genes, that are taken at a time. The more there are, the fuller the second stage's
 #: blocks.
-_CHUNK_ENTRIES, _CHUNK_GENES = 16_000_000, 4096
+_CHUNK_ENTRIES = 16_000_000
+_CHUNK_GENES = 4096
 #: Blocks that are cut from the matrix in one pass, at most.
 _SPAN = 8
 #: Stored entries sent with one task, about 100 MB, unless a single block of genes has more.

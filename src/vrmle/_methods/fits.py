@@ -35,7 +35,8 @@ class GeneFits:
     def __init__(
         self, problem: Problem, genes: np.ndarray, method: str, options: dict[str, Any], n_jobs: int | None
     ) -> None:
-        self._problem, self._genes = problem, genes
+        self._problem = problem
+        self._genes = genes
         n, p = problem.design.matrix.shape
         self.surfaces = {part: np.empty((len(genes), n)) for part in keys.COMPONENTS}
         self.beta, self.beta_se = np.empty((2, len(genes), p))
@@ -50,8 +51,10 @@ class GeneFits:
             array[unfitted] = np.nan
 
     def _together(self, mapper: Mapper, n_threads: int, advance: Callable[[float], object]) -> pd.DataFrame:
-        problem, genes = self._problem, self._genes
-        engine, position = Engine(problem, is_screen=False), problem.graph.position
+        problem = self._problem
+        genes = self._genes
+        engine = Engine(problem, is_screen=False)
+        position = problem.graph.position
         table = engine.run(problem.matrix, genes, mapper, n_threads, lambda count: advance(count // 3))
         assert isinstance(engine.solver, Solver)
         engine.solver.forms.forget()
@@ -62,20 +65,24 @@ class GeneFits:
             return Residuals.of(engine.solver.model, block)
 
         def sink(which: np.ndarray, posterior: Posterior) -> None:
-            u, variance = as_rows(posterior.u, position), as_rows(posterior.u_variance, position)
+            u = as_rows(posterior.u, position)
+            variance = as_rows(posterior.u_variance, position)
             errors = np.sqrt(np.maximum(posterior.beta_variance.T, 0))
             self._keep(which, posterior.beta.T, errors, u, np.sqrt(np.maximum(variance, 0, out=variance), out=variance))
             advance(len(which) - len(which) // 3)
 
-        noise, spatial = table["sigma2_e"].to_numpy(), table["sigma2_u"].to_numpy()
+        noise = table["sigma2_e"].to_numpy()
+        spatial = table["sigma2_u"].to_numpy()
         posteriors(engine.solver, source, sink, noise, spatial, mapper, engine.solver.batch_size(n_threads))
         self.surfaces["observed"][:, problem.weights == 0] = np.nan
         return table
 
     def _keep(self, which: Any, beta: np.ndarray, beta_se: np.ndarray, u: np.ndarray, u_sd: np.ndarray) -> None:
         fixed = (self._problem.design.matrix @ beta.T).T
-        self.beta[which], self.beta_se[which] = beta, beta_se
-        self.surfaces["fixed"][which], self.surfaces["random"][which] = fixed, u
+        self.beta[which] = beta
+        self.beta_se[which] = beta_se
+        self.surfaces["fixed"][which] = fixed
+        self.surfaces["random"][which] = u
         self.surfaces["random_sd"][which] = u_sd
         fixed += u
         self.surfaces["fitted"][which] = fixed
@@ -95,7 +102,8 @@ class GeneFits:
                 result = fit(self.surfaces["observed"][g])
             except (ArithmeticError, ValueError) as error:  # LinAlgError is a ValueError
                 logger.warning(f"The fit of gene number {self._genes[g]} failed: {error}")
-                result, failed[g] = constant_fit(*problem.design.matrix.shape), True
+                result = constant_fit(*problem.design.matrix.shape)
+                failed[g] = True
             self._keep(g, result.beta, result.beta_se, result.u, result.u_sd)
             if result.elbo_trace is not None:
                 self.traces[g] = result.elbo_trace

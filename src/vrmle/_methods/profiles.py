@@ -45,8 +45,11 @@ def profiles_along(
     The interval comes from how subjects, or else tiles of tissue, disagree.
     """
     assert question.ends is not None
-    layout, used, n_bands = problem.layout, question.band >= 0, question.band.max() + 1
-    library, band = problem.library * used, np.maximum(question.band, 0)
+    layout = problem.layout
+    used = question.band >= 0
+    n_bands = question.band.max() + 1
+    library = problem.library * used
+    band = np.maximum(question.band, 0)
     part = (
         Tiler(layout.local, layout.sample).cut(library, _TILES)
         if subjects is None
@@ -54,7 +57,8 @@ def profiles_along(
     )
     cell, cells = pd.factorize((part * n_bands + band) * len(layout.members) + layout.sample)
     part_and_band, sample = np.divmod(cells, len(layout.members))
-    counts, depth = margins(matrix, used, np.ones(matrix.shape[1]), cell)[1], np.bincount(cell, library)
+    counts = margins(matrix, used, np.ones(matrix.shape[1]), cell)[1]
+    depth = np.bincount(cell, library)
 
     def pooled(values: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
         return sparse.csr_matrix((np.ones(len(group)), (group, np.arange(len(group)))), (count, len(group))) @ values
@@ -71,7 +75,8 @@ def profiles_along(
         fold = observed.sum(axis=0) / expected.sum(axis=0)
         scatter = ((observed - fold * expected) ** 2).sum(axis=0) * n_parts / max(n_parts - 1, 1)
         error = np.sqrt(np.maximum(scatter, observed.sum(axis=0))) / expected.sum(axis=0)
-    mean, (near, far) = SCALE * counts.sum(axis=0) / library.sum(), question.ends
+    mean = SCALE * counts.sum(axis=0) / library.sum()
+    near, far = question.ends
     x = np.bincount(band, library * np.nan_to_num(question.x)) / np.maximum(np.bincount(band, library), 1e-300)
     return Profiles(
         near + x * (far - near), (mean * fold).T, (special.stdtrit(max(n_parts - 1, 1), 0.975) * mean * error).T

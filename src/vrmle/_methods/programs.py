@@ -46,7 +46,9 @@ def find_programs(
     problem: Problem, genes: np.ndarray, screen_scores: np.ndarray, least: float, min_genes: int, n_jobs: int | None
 ) -> Programs:
     """``screen_scores`` covers every gene of the problem, and is NaN for any that was not screened."""
-    bins, residuals, graph = problem.sources.adata, CountResiduals(problem), problem.neighbours.touching
+    bins = problem.sources.adata
+    residuals = CountResiduals(problem)
+    graph = problem.neighbours.touching
     # Ties in the tree are broken by position, so the genes go in an order that does not depend on the input's.
     genes = genes[np.argsort(np.asarray(bins.var_names[genes], dtype=str), kind="stable")]
     with threads(n_jobs) as mapper, progress(len(genes), "Comparing") as bar:
@@ -62,7 +64,8 @@ def find_programs(
     group, order = programs.cluster(correlation, least, min_genes)
     group = programs.without_background(group, covariance, shares)
 
-    fit, names = programs.fit_to_group(correlation, group), np.asarray(bins.var_names[genes], dtype=object)
+    fit = programs.fit_to_group(correlation, group)
+    names = np.asarray(bins.var_names[genes], dtype=object)
     pairs = problem.library @ graph @ problem.library
     strength = np.sqrt(np.maximum(np.diag(covariance), 0) / pairs) / np.maximum(shares, 1e-300)
     members = [np.flatnonzero(group == number) for number in range(group.max(initial=-1) + 1)]
@@ -73,9 +76,11 @@ def find_programs(
     members.sort(key=lambda own: -merit[own].sum())
     labels = pd.Index([keys.look_alike(" + ".join(map(str, names[own[:3]]))) for own in members], dtype=object)
     del covariance
-    code, place = np.full(len(genes), -1), np.full(len(genes), np.nan)
+    code = np.full(len(genes), -1)
+    place = np.full(len(genes), np.nan)
     for number, own in enumerate(members):
-        code[own], place[own] = number, 1 + np.arange(len(own))
+        code[own] = number
+        place[own] = 1 + np.arange(len(own))
     table = {"program": pd.Categorical.from_codes(code, labels), "rank": place, "fit": fit, "spatial_cv": strength}
     scores = _scores(problem, residuals, [genes[own] for own in members], n_jobs)
     return Programs(
@@ -89,7 +94,9 @@ def _scores(problem: Problem, residuals: CountResiduals, members: list[np.ndarra
     """Each program's pooled counts over what is expected of them, smoothed: (programs, units)."""
     if not members:
         return np.empty((0, len(problem.rows)), np.float32)
-    graph, library, level = problem.graph, problem.library, problem.neighbours.level
+    graph = problem.graph
+    library = problem.library
+    level = problem.neighbours.level
     sizes = np.cumsum([0, *map(len, members)])
     pooling = sparse.csc_matrix(
         (np.ones(sizes[-1], problem.matrix.dtype), np.concatenate(members), sizes),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vrmle._core.icar.borrowing import Panel
+from vrmle._core.icar.borrowing import GeneComponents
 from vrmle._core.icar.smoother import Smoother
 from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.gather import gather, take_columns
@@ -33,7 +33,7 @@ _BLOCK_VALUES = 1_200_000
 
 
 @dataclass(frozen=True)
-class Maps:
+class GeneMaps:
     #: The mean, and the low and high ends of its interval: (3, genes, units), in the order of the bins.
     values: np.ndarray
     table: pd.DataFrame
@@ -45,15 +45,18 @@ class Groundwork:
     _kept: ClassVar[dict[Any, "Groundwork"]] = {}
 
     def __init__(self, problem: Problem) -> None:
-        self.graph, self.library = problem.graph, problem.library[problem.graph.order]
+        self.graph = problem.graph
+        self.library = problem.library[problem.graph.order]
         self._dispersion = stored_dispersion(problem.sources)
-        self._panel: Panel | None = None
+        self._panel: GeneComponents | None = None
         self._between: BetweenNeighbours | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "Groundwork":
-        bins, graph = problem.sources.adata, problem.neighbours.touching
-        stamp, links = problem.sources.stamp(), problem.neighbours.adjacency
+        bins = problem.sources.adata
+        graph = problem.neighbours.touching
+        stamp = problem.sources.stamp()
+        links = problem.neighbours.adjacency
         known = np.nan_to_num(stored_dispersion(problem.sources))
         inputs = stamp["counts"], problem.sources.totals, problem.library, known, is_gene(bins), problem.layout.local
         key = id(bins), digest(*inputs, links.data, links.indices, links.indptr, graph.indptr)
@@ -76,20 +79,23 @@ class Groundwork:
             known[np.concatenate(blocks)] = np.concatenate(found)
         return np.where(known >= 1, known, 1)
 
-    def panel(self, problem: Problem, mapper: Mapper) -> Panel:
+    def panel(self, problem: Problem, mapper: Mapper) -> GeneComponents:
         if self._panel is None:
             totals = column_sums(problem.matrix)[0] * is_gene(problem.sources.adata)
-            dispersion = self.dispersion(problem, Panel.candidates(totals, self.graph.n_units), mapper)
-            self._panel = Panel(
+            dispersion = self.dispersion(problem, GeneComponents.candidates(totals, self.graph.n_units), mapper)
+            self._panel = GeneComponents(
                 self.graph, self.library, problem.matrix, problem.rows[self.graph.order], totals, dispersion, mapper
             )
         return self._panel
 
 
-def smooth_genes(problem: Problem, genes: np.ndarray, borrow: bool, n_jobs: int | None, client: Any = None) -> Maps:
-    shared, matrix, kind = Groundwork.of(problem), problem.matrix, kind_of(problem.sources.adata)
+def smooth_genes(problem: Problem, genes: np.ndarray, borrow: bool, n_jobs: int | None, client: Any = None) -> GeneMaps:
+    shared = Groundwork.of(problem)
+    matrix = problem.matrix
+    kind = kind_of(problem.sources.adata)
     borrow = borrow and kind is GENE  # sets share genes and types share cells, so each would predict itself
-    values, tables = np.empty((3, len(genes), len(problem.rows)), np.float32), {}
+    values = np.empty((3, len(genes), len(problem.rows)), np.float32)
+    tables = {}
     by_column = np.argsort(genes, kind="stable")
     size = GROUP * int(np.clip(_BLOCK_VALUES // len(problem.rows) // GROUP, 1, LANES // GROUP // 2))
 
@@ -97,8 +103,9 @@ def smooth_genes(problem: Problem, genes: np.ndarray, borrow: bool, n_jobs: int 
         dispersion = shared.dispersion(problem, genes, mapper)
         smoother = Smoother(shared.graph, shared.library, shared.panel(problem, mapper) if borrow else None, Scratch())
 
-        def keep(places: np.ndarray, maps: Maps) -> None:
-            values[:, places], tables[places[0]] = maps.values, maps.table.set_axis(places)
+        def keep(places: np.ndarray, maps: GeneMaps) -> None:
+            values[:, places] = maps.values
+            tables[places[0]] = maps.table.set_axis(places)
             bar.update(len(places))
 
         if client is None:
@@ -112,21 +119,23 @@ def smooth_genes(problem: Problem, genes: np.ndarray, borrow: bool, n_jobs: int 
             _on_cluster(client, smoother, matrix, genes, split(by_column, size), dispersion, keep)
     if kind is CELL_TYPE:  # a type can fill a bin, and the model knows no such limit
         np.minimum(values, SCALE, out=values)
-    return Maps(values, pd.concat(tables.values()).sort_index())
+    return GeneMaps(values, pd.concat(tables.values()).sort_index())
 
 
 def _smooth_block(
     smoother: Smoother, matrix: sparse.csr_matrix, columns: np.ndarray, genes: np.ndarray, dispersion: np.ndarray
-) -> Maps:
+) -> GeneMaps:
     """The ``columns`` of ``matrix`` hold the panel's ``genes``."""
     counts = np.ascontiguousarray(gather(matrix, smoother.graph.order, columns)[:, : len(columns)].T)
     found = smoother.smooth(counts, genes, dispersion)
     values = (SCALE * np.array([found.mean, found.low, found.high])).astype(np.float32)
     table = {"status": found.status, "precision": found.precision, "dispersion": dispersion, "borrowed": found.borrowed}
-    return Maps(values.take(smoother.graph.position, axis=2), pd.DataFrame(table))
+    return GeneMaps(values.take(smoother.graph.position, axis=2), pd.DataFrame(table))
 
 
-def _task(smoother: Smoother, columns: sparse.csr_matrix, genes: np.ndarray, dispersion: np.ndarray, *_: Any) -> Maps:
+def _task(
+    smoother: Smoother, columns: sparse.csr_matrix, genes: np.ndarray, dispersion: np.ndarray, *_: Any
+) -> GeneMaps:
     return _smooth_block(smoother, columns, np.arange(len(genes)), genes, dispersion)
 
 
@@ -137,7 +146,7 @@ def _on_cluster(
     genes: np.ndarray,
     chunks: list[np.ndarray],
     dispersion: np.ndarray,
-    keep: Callable[[np.ndarray, Maps], None],
+    keep: Callable[[np.ndarray, GeneMaps], None],
 ) -> None:
     def arguments(places: np.ndarray) -> tuple[Any, ...]:
         return take_columns(matrix, genes[places]), genes[places], dispersion[genes[places]]

@@ -52,7 +52,8 @@ def _screen_type(own: OneType, mapper: Mapper) -> pd.DataFrame:
 
 def verdicts(table: pd.DataFrame) -> np.ndarray:
     """A gene that is much commoner in another type has more to prove."""
-    left, foreign = table["pattern_left"], table["share_ratio"] < FOREIGN_RATIO
+    left = table["pattern_left"]
+    foreign = table["share_ratio"] < FOREIGN_RATIO
     explained = (table["spillover"] >= 0.5) | (left <= np.where(foreign, 0.7, 0.4))
     unproven = ~(table["z_left"] > 2)
     # A few strong genes move every other gene's share a little.
@@ -72,7 +73,8 @@ def spillover_null(
 ) -> pd.DataFrame:
     """The rows of at least ``n_genes`` simulated genes that vary within no type, over as many draws as that takes."""
     surroundings = Surroundings(cells.layout.xy, cells.layout.sample, count_threads(n_jobs))
-    closeness, totals = surroundings.closeness(reach or surroundings.spacing), column_sums(cells.counts, cells.kind)
+    closeness = surroundings.closeness(reach or surroundings.spacing)
+    totals = column_sums(cells.counts, cells.kind)
     profiles = totals / np.maximum(np.bincount(cells.kind, cells.depth), 1e-300)[:, None]
     tables: list[pd.DataFrame] = []
     while sum(map(len, tables)) < n_genes:

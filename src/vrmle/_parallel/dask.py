@@ -85,7 +85,9 @@ def spread(
     """
     from distributed import as_completed
 
-    token, sent, slots = uuid.uuid4().hex, 0, count_slots(client)
+    token = uuid.uuid4().hex
+    sent = 0
+    slots = count_slots(client)
     running: dict[Any, int] = {}
     finished = as_completed(loop=client.loop)
 
@@ -100,7 +102,8 @@ def spread(
             if sent < len(chunks) and len(running) < 2 * slots:
                 task = (token, pickled, work, n_jobs, alone, *arguments(chunks[sent]))
                 future = submit(_task, *task, key=f"vrmle-genes-{token}-{sent}")
-                running[future], sent = sent, sent + 1
+                running[future] = sent
+                sent = sent + 1
                 finished.add(future)
                 continue
             future = next(finished)

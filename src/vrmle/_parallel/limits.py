@@ -24,7 +24,8 @@ def usable_cores() -> int:
 def free_memory() -> int:
     """In bytes: the least that the machine, a cgroup and ``ulimit -v`` leave."""
     process = psutil.Process()
-    limits, used = [psutil.virtual_memory().available], process.memory_info()
+    limits = [psutil.virtual_memory().available]
+    used = process.memory_info()
     for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
         limits += [limit - used.rss for folder in _own_cgroups(controller) for limit in _numbers(folder / name)]
     if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:

@@ -140,9 +140,8 @@ class CalibrateScreen(_Calibration):
             units.obsm[composition] = load_csr(cells.obsm[composition])[moved].toarray()
         places = Places(library_key=layout.library_key)
         if self.shape is not None:
-            units = make_bins(units, Binning(self.bin_size, shape=self.shape, library_size=keys.LIBRARY_SIZE), places)[
-                0
-            ]
+            how = Binning(self.bin_size, shape=self.shape, library_size=keys.LIBRARY_SIZE)
+            units, _ = make_bins(units, how, places)
         elif keys.GRAPH in cells.obsp:
             units.obsp[keys.GRAPH] = cells.obsp[keys.GRAPH]
         return Opener(units).counts(places, recipe)

@@ -72,9 +72,8 @@ def loaded(source: Path | pd.DataFrame, how: Reading, scratch: Path | None = Non
             raise ValueError("Some runs hold cells, and others spots or bins. Analyse one kind at a time.")
         described = source.drop(columns=["path", "regions"], errors="ignore").set_index("sample", drop=False)
         for name, values in described.items():  # the sheet overrules a run's own column
-            cells.obs[name] = pd.Categorical(values, pd.Index(values.dropna().unique(), dtype=object))[
-                cells.obs["sample"].cat.codes
-            ]
+            labels = pd.Categorical(values, pd.Index(values.dropna().unique(), dtype=object))
+            cells.obs[name] = labels[cells.obs["sample"].cat.codes]
             cells.obsm.pop(keys.composition_key(name), None)
             numbers = pd.to_numeric(values.str.replace(",", "."), errors="coerce")
             is_label = any(

@@ -148,7 +148,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     import matplotlib
 
     matplotlib.use("Agg")
-    handlers, logger.handlers = logger.handlers, [_Notes()]
+    handlers = logger.handlers
+    logger.handlers = [_Notes()]
     try:
         with _signals.watching(), spelt_as(_FLAGS), warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)

@@ -42,7 +42,8 @@ def staged(folder: Path, owned: Sequence[str], overwrite: bool) -> Iterator[Path
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".vrmle-", dir=folder))  # on the same file system, for renaming
-    new, old = scratch / "new", scratch / "old"
+    new = scratch / "new"
+    old = scratch / "old"
     try:
         new.mkdir()
         yield new

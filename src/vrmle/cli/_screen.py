@@ -31,7 +31,8 @@ def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None
     if sheet is not None:
         if how.library_key not in (None, *(name for name in sheet if sheet[name].equals(sheet["sample"]))):
             raise ValueError("--sample-key has no effect with a sample sheet, which names the samples. Leave it out.")
-        how, asked = replace(how, library_key="sample"), _for_a_study(asked, sheet)
+        how = replace(how, library_key="sample")
+        asked = _for_a_study(asked, sheet)
     asked["title"] = asked["title"] or _title(source)
     wanted = Wanted(**asked)
     _check_flags(wanted, how)
@@ -67,7 +68,8 @@ def demo(output: Path, *, overwrite: bool, n_jobs: int | None) -> None:
         bins = pp.bin_cells(cells, 25)
         wanted = Wanted(n_jobs, top=2, cell_types="cell_type", max_distance=200, title="A simulated tumour section")
         analyse(Prepared(bins, cells, "Xenium", "region", "distance_to_tumour"), folder, wanted)
-    n_spatial, enriched = (get.results(bins)["pval_adj"] < FDR_LEVEL).sum(), get.regions(bins, "tumour")["gene"][:3]
+    n_spatial = (get.results(bins)["pval_adj"] < FDR_LEVEL).sum()
+    enriched = get.regions(bins, "tumour")["gene"][:3]
     near = get.gradient(cells).query("cell_type == 'Macrophage' and verdict == 'changed' and log2_fold < 0")["gene"][:3]
     print(
         f"The tissue is simulated: {cells.n_obs:,} cells of five types, with nests of tumour.",

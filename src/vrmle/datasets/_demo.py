@@ -18,7 +18,9 @@ from vrmle._data.reading.units import MICRONS
 from vrmle.datasets._tissue import spilt
 
 _TYPES = ("Tumour", "Fibroblast", "Endothelial", "Lymphocyte", "Macrophage")
-_N_CELLS, _DEPTH, _LEAK = 24_000, 110, 0.1
+_N_CELLS = 24_000
+_DEPTH = 110
+_LEAK = 0.1
 #: Centres and radii in µm.
 _NESTS = ((520, 520, 260), (1250, 430, 200), (1330, 1080, 250), (830, 1060, 110))
 _FOLLICLES = ((380, 1090, 120), (1720, 700, 90))
@@ -70,12 +72,12 @@ def demo_tissue(*, rng: np.random.Generator | int | None = 0) -> AnnData:
     patterns["Hypoxia"] = 0.25 + 1.5 * np.minimum(to_vessel / 170, 1) ** 2
     patterns["Margin"] = np.where(kind == _TYPES.index("Macrophage"), 0.8 + 4 * near_tumour, 0.05)
     sizes = dict.fromkeys(patterns, 7) | {"Hypoxia": 6, "Margin": 5}
-    patterns["Flat"], sizes["Flat"] = np.ones(len(xy)), 34
+    patterns["Flat"] = np.ones(len(xy))
+    sizes["Flat"] = 34
 
     names = [f"{name}{number + 1}" for name, size in sizes.items() for number in range(size)]
-    shares = np.repeat(np.transpose(list(patterns.values())), list(sizes.values()), axis=1) * rng.lognormal(
-        0, 0.4, len(names)
-    )
+    pattern_of_gene = np.repeat(np.transpose(list(patterns.values())), list(sizes.values()), axis=1)
+    shares = pattern_of_gene * rng.lognormal(0, 0.4, len(names))
     # Flat genes hold the same share of every cell.
     shares[:, : -sizes["Flat"]] *= (sizes["Flat"] / shares[:, : -sizes["Flat"]].sum(axis=1))[:, None]
     means = shares * (_DEPTH * rng.lognormal(0, 0.35, len(xy)) / shares.sum(axis=1))[:, None]
@@ -104,7 +106,8 @@ def demo_tissue(*, rng: np.random.Generator | int | None = 0) -> AnnData:
 
 
 def _blob(x: float, y: float, radius: float, rng: np.random.Generator, wobble: float = 0.09) -> Any:
-    angle, waves = np.linspace(0, 2 * np.pi, 90, endpoint=False), np.arange(2, 7)
+    angle = np.linspace(0, 2 * np.pi, 90, endpoint=False)
+    waves = np.arange(2, 7)
     bumps = np.cos(np.outer(angle, waves) + rng.uniform(0, 2 * np.pi, len(waves))) @ (2 / waves)
     reach = radius * (1 + wobble * bumps)
     return shapely.Polygon(np.column_stack([x + reach * np.cos(angle), y + reach * np.sin(angle)]))

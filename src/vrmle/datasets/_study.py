@@ -52,18 +52,18 @@ def simulate_study(
     >>> vr.datasets.simulate_study(2, 1, n_cells=500, rng=0).obs["condition"].value_counts().to_dict()
     {'control': 1000, 'treated': 1000}
     """
-    sizes, n_patterned = (n_subjects, n_sections, n_cells, n_genes), n_genes // 2
+    sizes = (n_subjects, n_sections, n_cells, n_genes)
+    n_patterned = n_genes // 2
     if not all(isinstance(size, Integral) and size > 0 for size in sizes) or not 0 <= n_changed <= n_patterned:
         raise ValueError(
             f"Cannot simulate the sizes {sizes} with n_changed={n_changed}. Pass positive whole numbers, and change at "
             "most half of the genes."
         )
     rng = np.random.default_rng(rng)
-    shares, lengths = rng.lognormal(0, 0.7, n_genes), rng.uniform(60, 160, n_genes)
-    strengths, changed = (
-        rng.uniform(0.4, 0.9, n_genes) * (np.arange(n_genes) < n_patterned),
-        np.arange(n_genes) < n_changed,
-    )
+    shares = rng.lognormal(0, 0.7, n_genes)
+    lengths = rng.uniform(60, 160, n_genes)
+    strengths = rng.uniform(0.4, 0.9, n_genes) * (np.arange(n_genes) < n_patterned)
+    changed = np.arange(n_genes) < n_changed
     sections = {}
     for condition in ("control", "treated"):
         for subject in (f"{condition}{number + 1}" for number in range(n_subjects)):
@@ -71,7 +71,8 @@ def simulate_study(
             own_strengths *= np.where(changed & (condition == "treated"), effect, 1)
             for number in range(n_sections):
                 section = _section(n_cells, own_shares / own_shares.sum(), own_strengths, lengths, rng)
-                section.obs["subject"], section.obs["condition"] = subject, condition
+                section.obs["subject"] = subject
+                section.obs["condition"] = condition
                 sections[f"{subject}_{number + 1}"] = section
     cells = ad.concat(sections, label="sample", index_unique="-")
     names = [f"Domain{g + 1}" if g < n_patterned else f"Flat{g + 1 - n_patterned}" for g in range(n_genes)]
@@ -84,7 +85,8 @@ def simulate_study(
 def _section(
     n_cells: int, shares: np.ndarray, strengths: np.ndarray, lengths: np.ndarray, rng: np.random.Generator
 ) -> AnnData:
-    radius, angle = np.sqrt(rng.random(n_cells) * n_cells * _AREA_PER_CELL / np.pi), rng.uniform(0, 2 * np.pi, n_cells)
+    radius = np.sqrt(rng.random(n_cells) * n_cells * _AREA_PER_CELL / np.pi)
+    angle = rng.uniform(0, 2 * np.pi, n_cells)
     xy = radius.max() + radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
     folds = np.ones((n_cells, len(shares)))
     for g in np.flatnonzero(strengths):

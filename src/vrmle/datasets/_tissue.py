@@ -68,7 +68,8 @@ def _panel(n_genes: int, rng: np.random.Generator) -> pd.DataFrame:
 
 def spilt(counts: sparse.csr_matrix, xy: np.ndarray, share: float, rng: np.random.Generator) -> sparse.csr_matrix:
     """Move ``share`` of each entry's counts to one of its cell's six nearest."""
-    stored, near = counts.tocoo(), cKDTree(xy).query(xy, min(7, len(xy)))[1].reshape(len(xy), -1)
+    stored = counts.tocoo()
+    near = cKDTree(xy).query(xy, min(7, len(xy)))[1].reshape(len(xy), -1)
     moved = rng.binomial(stored.data, share).astype(np.int32)
     target = near[stored.row, rng.integers(min(1, near.shape[1] - 1), near.shape[1], stored.nnz)]
     places = np.concatenate([stored.row, target]), np.tile(stored.col, 2)
@@ -136,13 +137,15 @@ def simulate_tissue(
     cell_type = (niches + rng.gumbel(size=niches.shape)).argmax(axis=0)
 
     var = _panel(n_genes, rng)
-    shares, kinds = var.pop("share").to_numpy(), var["pattern"].to_numpy()
+    shares = var.pop("share").to_numpy()
+    kinds = var["pattern"].to_numpy()
     n_own = int(np.isin(kinds, ["domain", "gradient", "hotspot"]).sum())
     maps = np.array([_pattern(kind, rng, inside)[inside] for kind in kinds[:n_own]])
     maps /= maps.mean(axis=1, keepdims=True)
     if n_own > 1:
         maps /= shares[:n_own] / shares[:n_own].sum() @ maps
-    place, sampler = (np.cumsum(inside) - 1)[pixel], CountSampler(depth, rng)
+    place = (np.cumsum(inside) - 1)[pixel]
+    sampler = CountSampler(depth, rng)
 
     def draw(g: int) -> Column:
         size = rng.uniform(1.5, 5)

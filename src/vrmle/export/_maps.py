@@ -31,10 +31,13 @@ from vrmle.export._analysis import Analysis
 from vrmle.export._encoding import counted, packed, quantised
 
 #: Bytes before compression: for an analysis whose genes all get full maps, and else for those of its leading genes.
-_ALL_BYTES, _LEADING_BYTES = 22_000_000, 11_000_000
+_ALL_BYTES = 22_000_000
+_LEADING_BYTES = 11_000_000
 _FULL_ROWS = 4  # the mean, the two ends of its interval, and the counts
 #: The best genes get finer squares. These are their number, and the characters for their squares and for the others'.
-_N_FINE, _FINE_TEXT, _COARSE_TEXT = 3000, 18_000_000, 9_000_000
+_N_FINE = 3000
+_FINE_TEXT = 18_000_000
+_COARSE_TEXT = 9_000_000
 #: Sketches that are packed together.
 _BUNDLE = 64
 #: The side of one sample's image, about.
@@ -51,9 +54,13 @@ class Encoded:
 
 
 def encode_maps(analysis: Analysis) -> Encoded:
-    bins, problem, ranked = analysis.bins, analysis.problem, analysis.genes.index
+    bins = analysis.bins
+    problem = analysis.problem
+    ranked = analysis.genes.index
     each = _FULL_ROWS * bins.n_obs
-    n_full = 0 if not analysis.counts else bins.n_vars if each * bins.n_vars <= _ALL_BYTES else _LEADING_BYTES // each
+    n_full = bins.n_vars if each * bins.n_vars <= _ALL_BYTES else _LEADING_BYTES // each
+    if not analysis.counts:
+        n_full = 0
     full = _most_wanted(analysis)[:n_full]
     smoothed, borrowed = _smoothed(analysis, full)
 
@@ -111,13 +118,14 @@ def _components(analysis: Analysis, mapper: Mapper) -> tuple[dict[str, Any] | No
 
 def _bundles(analysis: Analysis, columns: np.ndarray, room: int, mapper: Mapper) -> list[dict[str, Any]]:
     """These genes' sums in the smallest squares that fit in ``room``, judged by a sample of the genes."""
-    problem, columns = analysis.problem, np.sort(columns)
-    cells, sample = problem.layout.cells_of_grid(), problem.layout.sample
+    problem = analysis.problem
+    columns = np.sort(columns)
+    cells = problem.layout.cells_of_grid()
+    sample = problem.layout.sample
 
     def encode(part: np.ndarray, side: int) -> list[dict[str, Any]]:
-        square = pd.factorize(
-            np.ravel_multi_index((sample, *(cells // side).T), (sample.max() + 1, *cells.max(axis=0) + 1))
-        )[0]
+        extent = sample.max() + 1, *cells.max(axis=0) + 1
+        square = pd.factorize(np.ravel_multi_index((sample, *(cells // side).T), extent))[0]
         square = np.arange(len(cells)) if side == 1 else square
         values = by_gene(problem.matrix, problem.rows, part)
         sums = (
@@ -169,7 +177,8 @@ def _smoothed(analysis: Analysis, genes: pd.Index) -> tuple[dict[str, np.ndarray
 
 
 def _units(analysis: Analysis) -> dict[str, Any]:
-    layout, design = analysis.problem.layout, analysis.problem.design
+    layout = analysis.problem.layout
+    design = analysis.problem.design
     corners = np.array([layout.xy[rows].min(axis=0) for rows in layout.members])
     pitch = layout.pitch
     if layout.shape == "points":  # sections may come from different arrays
@@ -211,11 +220,10 @@ def _image(analysis: Analysis, sample: str) -> dict[str, Any] | None:
         if pixels.ndim == 3 and pixels.shape[2] >= 3
         else np.repeat(pixels.reshape(*pixels.shape[:2], -1)[..., :1], 3, 2)
     )
-    imsave(
-        jpeg := io.BytesIO(),
-        pixels if pixels.dtype == np.uint8 else np.clip(pixels / max(pixels.max(), 1), 0, 1),
-        format="jpeg",
-    )
+    if pixels.dtype != np.uint8:
+        pixels = np.clip(pixels / max(pixels.max(), 1), 0, 1)
+    jpeg = io.BytesIO()
+    imsave(jpeg, pixels, format="jpeg")
     return {
         "jpeg": base64.b64encode(jpeg.getvalue()).decode("ascii"),
         "size": (np.array(pixels.shape[1::-1]) * step / found[1]).tolist(),

@@ -12,7 +12,8 @@ from vrmle.export._analysis import Analysis
 from vrmle.export._tables import numbers, texts
 
 #: The leading rows that are kept for each region or type, and in all.
-_ROWS_A_GROUP, _ROWS = 500, 6000
+_ROWS_A_GROUP = 500
+_ROWS = 6000
 #: The title, the words below it, and the way in which the page shows each column that a table may have.
 _COLUMNS = {
     "cell_type": ("Cell type", "", "text"),
@@ -38,7 +39,8 @@ def _section(analysis: Analysis, name: str, table: pd.DataFrame, entry: dict[str
         fdr=table.get("pval_share_adj", table["pval_adj"]), place=analysis.genes.index.get_indexer(table["gene"])
     )
     table = table[table["fdr"].notna() & (table["place"] >= 0)]
-    is_within, noun = "verdict" in table, analysis.kind.noun
+    is_within = "verdict" in table
+    noun = analysis.kind.noun
     n_found = table.loc[table["verdict"] == "changed" if is_within else table["fdr"] < FDR_LEVEL, "gene"].nunique()
     if is_within:
         table = table[table["verdict"] != "not_changed"].sort_values("verdict", kind="stable")
@@ -50,7 +52,8 @@ def _section(analysis: Analysis, name: str, table: pd.DataFrame, entry: dict[str
     if profiles:
         about += f" Choose a {noun} to see its profile."
     if is_within:
-        title, link = f"{title}, within a cell type", f"{link} by type"
+        title = f"{title}, within a cell type"
+        link = f"{link} by type"
         about += " A change that the neighbours' transcripts could explain is called spillover."
     if len(shown) < len(table):
         about += f" The table has the leading {len(shown):,} of {len(table):,} rows."

@@ -27,7 +27,9 @@ def texts(values: pd.Series) -> list[str | None]:
 
 def tables(analysis: Analysis) -> dict[str, Any]:
     """Other tables name a gene by its place in the table of genes."""
-    genes, programs, types = analysis.genes, analysis.programs, analysis.types
+    genes = analysis.genes
+    programs = analysis.programs
+    types = analysis.types
     columns = {"strength": "spatial_cv", "low": "spatial_cv_low", "high": "spatial_cv_high", "abundance": "mean_count"}
     found = genes.reindex(columns=[*columns.values(), "pval_adj"])
     table: dict[str, Any] = {name: numbers(found[source]) for name, source in (columns | {"fdr": "pval_adj"}).items()}
@@ -60,7 +62,8 @@ def tables(analysis: Analysis) -> dict[str, Any]:
 
 def _samples(analysis: Analysis) -> list[dict[str, Any]]:
     """In the order in which they are drawn: by condition and subject, if those are known."""
-    names, entry = analysis.problem.layout.sample_names, analysis.conditions
+    names = analysis.problem.layout.sample_names
+    entry = analysis.conditions
     samples = [{"name": name, "number": number, "condition": None} for number, name in enumerate(names)]
     if not entry or not set(names) <= set(entry["sections"].index):
         return samples

@@ -22,9 +22,12 @@ def _count(number: float, noun: str) -> str:
 
 def words(analysis: Analysis, maps: Encoded) -> dict[str, Any]:
     """The values of the page's template."""
-    genes, layout, types = analysis.genes, analysis.problem.layout, analysis.types
+    genes = analysis.genes
+    layout = analysis.problem.layout
+    types = analysis.types
     n_programs = 0 if analysis.programs is None else len(analysis.programs["program"].cat.categories)
-    n_spatial, where = int((genes["pval_adj"] < FDR_LEVEL).sum()), _where(analysis)
+    n_spatial = int((genes["pval_adj"] < FDR_LEVEL).sum())
+    where = _where(analysis)
     found = f"{n_spatial:,} {'varies' if n_spatial == 1 else 'vary'} across the tissue"
     if n_programs and analysis.programs is not None:
         found += f", and {len(analysis.programs):,} of them fall into {_count(n_programs, 'program')}"
@@ -53,7 +56,8 @@ def words(analysis: Analysis, maps: Encoded) -> dict[str, Any]:
 
 
 def _where(analysis: Analysis) -> str:
-    layout, unit = analysis.problem.layout, read_unit(analysis.bins) or "units"
+    layout = analysis.problem.layout
+    unit = read_unit(analysis.bins) or "units"
     sections = f" from {_count(len(layout.members), 'section')}" if len(layout.members) > 1 else ""
     if layout.shape == "points":
         return f"{len(layout.xy):,} spots or cells{sections}"
@@ -87,7 +91,9 @@ def _adjusted(analysis: Analysis) -> str:
 
 
 def _notices(analysis: Analysis) -> list[str]:
-    notices, status, library = list(analysis.warnings), analysis.genes["status"], analysis.problem.design.library
+    notices = list(analysis.warnings)
+    status = analysis.genes["status"]
+    library = analysis.problem.design.library
     if failed := int(status.isin(["failed", "not_converged"]).sum()):
         notices.append(f"The fit failed or did not converge for {_count(failed, analysis.kind.noun)}.")
     if unscreened := int(status.isna().sum()):
@@ -141,7 +147,9 @@ def _comparison(analysis: Analysis) -> str:
 
 
 def _quality(analysis: Analysis) -> list[list[str]]:
-    layout, design, thin = analysis.problem.layout, analysis.problem.design, analysis.thin
+    layout = analysis.problem.layout
+    design = analysis.problem.design
+    thin = analysis.thin
     return [
         [
             name,
@@ -155,7 +163,9 @@ def _quality(analysis: Analysis) -> list[list[str]]:
 
 
 def _methods(analysis: Analysis, maps: Encoded) -> list[str]:
-    bins, types, entry = analysis.bins, analysis.types, analysis.conditions
+    bins = analysis.bins
+    types = analysis.types
+    entry = analysis.conditions
     noun = analysis.kind.noun
     libraries = ", ".join(f"{name} {version(name)}" for name in ("anndata", "numpy", "scipy", "numba"))
     graph = "user-supplied" if has_users_graph(bins) else graph_recipe(bins, analysis.problem.layout.shape)["kind"]

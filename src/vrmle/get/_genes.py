@@ -61,10 +61,13 @@ def coefficients(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.DataFram
     if "beta" in entry and gene in entry["beta"].index:
         stored.check()
         names = [keys.original_name(name) for name in entry["beta"]]
-        beta, errors = entry["beta"].loc[gene].to_numpy(), entry["beta_se"].loc[gene].to_numpy()
+        beta = entry["beta"].loc[gene].to_numpy()
+        errors = entry["beta_se"].loc[gene].to_numpy()
     else:
         fits = refit(stored, [gene])
-        names, beta, errors = problem_of(stored).design.names, fits.beta[0], fits.beta_se[0]
+        names = problem_of(stored).design.names
+        beta = fits.beta[0]
+        errors = fits.beta_se[0]
     return pd.DataFrame({"beta": beta, "se": errors}, index=pd.Index(names, name="covariate"))
 
 
@@ -91,10 +94,12 @@ def diagnostics(bins: AnnData, gene: str, *, key: str = "vrmle") -> pd.Series:
     >>> bool(vr.get.diagnostics(bins, "Domain1")["moran_reduced"] > 0.3)
     True
     """
-    problem, parts = problem_of(fit_with(bins, [gene], key)), surface(bins, gene, key=key)
+    problem = problem_of(fit_with(bins, [gene], key))
+    parts = surface(bins, gene, key=key)
     rounding = 1e-7 * parts["observed"].std()
     varying = parts.loc[:, parts.std() > rounding].reindex(columns=parts.columns)
-    variances, correlations = parts.var(), varying.corr()
+    variances = parts.var()
+    correlations = varying.corr()
     basis = problem.design.matrix.times(whiten(problem.design.matrix, problem.weights))
     reduced = parts["observed"] - basis @ basis.dot(problem.weights * parts["observed"].fillna(0).to_numpy())
     pairs = (("observed", "fixed"), ("observed", "random"), ("fixed", "random"))

@@ -18,7 +18,8 @@ def read_clusters(folder: Path | None, obs: pd.DataFrame) -> dict[str, pd.Catego
     try:
         for name, content in _tables(folder) if folder else ():
             table = read_table(content, header, text=header.needed).set_index("barcode")["cluster"]
-            name, labels = name.removeprefix("gene_expression_"), table.reindex(obs.index)
+            name = name.removeprefix("gene_expression_")
+            labels = table.reindex(obs.index)
             if name not in obs and labels.notna().any():
                 order = sorted(labels.dropna().unique(), key=lambda label: (len(label), label))
                 found[name] = pd.Categorical(labels, pd.Index(order, dtype=object))

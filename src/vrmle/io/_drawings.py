@@ -117,7 +117,8 @@ def _label_of(properties: Mapping[str, Any]) -> str:
 
 def _from_geojson(content: Any) -> Drawing:
     whole = content if isinstance(content, Mapping) else {}
-    features, rows = whole.get("features", [whole]) if whole else content, []
+    features = whole.get("features", [whole]) if whole else content
+    rows = []
     if not all(isinstance(feature, Mapping) for feature in features):
         raise TableError("it is JSON, but not GeoJSON. Export the annotations as GeoJSON")
     stated = [feature.get("properties") or {} for feature in features]
@@ -178,5 +179,6 @@ def _polygon(corners: np.ndarray) -> Any:
     start = 0
     for end in range(len(corners)):
         if end == len(corners) - 1 or (end > start + 2 and (corners[end] == corners[start]).all()):
-            rings, start = [*rings, corners[start : end + 1]], end + 1
+            rings = [*rings, corners[start : end + 1]]
+            start = end + 1
     return shapely.MultiPolygon([shapely.Polygon(ring) for ring in rings if len(ring) > 2 and np.isfinite(ring).all()])

@@ -61,7 +61,8 @@ class Platform:
         parts = {part: self._by_sample(folder, names) for part, names in {**self.needed, **self.optional}.items()}
         samples = sorted(next((parts[part] for part in self.needed if parts[part]), {}))
         samples = [each for each in samples if not each[1] or (each[0], "") not in samples]  # copies, such as "_old"
-        sample, found = self._choose(folder, samples, prefix), {}
+        sample = self._choose(folder, samples, prefix)
+        found = {}
         for part, files in parts.items():
             alike = [path for each, path in files.items() if _bare(*each) == _bare(*sample)]
             if len(samples) == 1 and not alike:  # a lone sample's files need not be named alike

@@ -40,7 +40,8 @@ def read_merscope(folder: Path, prefix: str | None) -> AnnData:
             return ["EntityID"], leading
         return (leading or names[:1])[-1:], leading[:-1]
 
-    ids, centre = {"EntityID": "entity_?id|cell|cell_id"}, ["center_x", "center_y"]
+    ids = {"EntityID": "entity_?id|cell|cell_id"}
+    centre = ["center_x", "center_y"]
     cells = Header(ids | {name: name for name in (*centre, "transcript_count")}, centre, "Restore MERSCOPE's header")
     counts, obs, genes = _read_pair(MERSCOPE.find(folder, prefix), Header(ids), cells, last_of_the_ids)
     return _cells(counts, obs, genes, centre, 1)
@@ -64,7 +65,8 @@ def read_cosmx(folder: Path, prefix: str | None) -> AnnData:
 def _read_pair(
     files: dict[str, Path], of_counts: Header, of_cells: Header, identify: _Identify
 ) -> tuple[sparse.csr_matrix, pd.DataFrame, pd.Index]:
-    counts_file, cells_file = files["table of counts"], files["table of cells"]
+    counts_file = files["table of counts"]
+    cells_file = files["table of cells"]
     counts, ids, genes = read_file(lambda path: _read_counts(path, of_counts, identify), counts_file)
     obs = read_file(lambda path: _read_cells(path, of_cells, identify), cells_file)
     if not (ids.is_unique and obs.index.is_unique):
@@ -93,7 +95,10 @@ def _by_id(table: pd.DataFrame, identify: _Identify) -> pd.DataFrame:
 
 
 def _read_counts(path: Path, header: Header, identify: _Identify) -> tuple[sparse.csr_matrix, pd.Index, pd.Index]:
-    text, parts, ids, empty = Text.of(path, header), [], [], []
+    text = Text.of(path, header)
+    parts = []
+    ids = []
+    empty = []
     labels = [name for names in identify(text.names) for name in names]
     for table in text.chunks(labels, numeric=set(text.names) - set(labels)):
         table = _by_id(table, identify)
@@ -121,5 +126,6 @@ def _cells(counts: sparse.csr_matrix, obs: pd.DataFrame, genes: pd.Index, centre
     if missing := [name for name in centre if name not in obs]:
         raise ValueError(f"The table of cells has no numbers in {missing}. Copy it from the run again.")
     xy = scale * obs[centre].to_numpy(np.float64)
-    obs, var = as_annotations(obs.drop(columns=centre).dropna(axis=1, how="all")), pd.DataFrame(index=genes)
+    obs = as_annotations(obs.drop(columns=centre).dropna(axis=1, how="all"))
+    var = pd.DataFrame(index=genes)
     return AnnData(counts, entries.portable(obs), entries.portable(var), {keys.UNIT: MICRONS}, obsm={"spatial": xy})

@@ -89,7 +89,8 @@ def _from_mex(files: dict[str, bytes]) -> Matrix:
         return pd.DataFrame(rows, dtype=object).apply(lambda values: values.str.strip(' "'))
 
     counts = sparse.csr_matrix(mmread(io.BytesIO(files["matrix.mtx"]), spmatrix=False).T)
-    barcodes, features = table("barcodes.tsv"), table("features.tsv")
+    barcodes = table("barcodes.tsv")
+    features = table("features.tsv")
     # R and pandas write a header line by default.
     barcodes, features = (
         part[int(len(part) == n + 1) :] for part, n in zip((barcodes, features), counts.shape, strict=True)

@@ -80,9 +80,10 @@ def of_file(path: Path) -> Iterator[Molecules]:
             return
         from pyarrow import parquet
 
+        source: Any = path
         if isinstance(stream, gzip.GzipFile):  # parquet is read from its end
-            shutil.copyfileobj(stream, unzipped := stack.enter_context(tempfile.TemporaryFile()))
-        source = unzipped if isinstance(stream, gzip.GzipFile) else path
+            source = stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(stream, source)
         columns = _columns(parquet.read_schema(source).names)
         file = stack.enter_context(
             parquet.ParquetFile(source, read_dictionary=[columns["gene"]], pre_buffer=False, buffer_size=1 << 20)
@@ -99,7 +100,8 @@ def _of_text(path: Path, stream: Any) -> Molecules:
     from pyarrow import csv
 
     text = Text.of(path, _HEADER)
-    columns, numbers = _columns(text.header), ("x", "y", "qv")
+    columns = _columns(text.header)
+    numbers = ("x", "y", "qv")
     spare = [f"spare {number}" for number in range(len(text.names), len(text.sample[0]) if text.sample else 0)]
     types = dict.fromkeys(numbers, pa.float64()) | {
         "gene": pa.dictionary(pa.int32(), pa.binary()),
@@ -124,7 +126,7 @@ def _of_text(path: Path, stream: Any) -> Molecules:
             include_columns=list(columns),
             strings_can_be_null=True,
             null_values=[""],
-            decimal_point=",."[not comma],
+            decimal_point="," if comma else ".",
         ),
     )
     return Molecules(iter(reader), None, columns["x"])

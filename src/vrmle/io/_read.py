@@ -84,8 +84,9 @@ def _recognise(path: Path) -> tuple[Path, str]:
     if path.suffix.lower() == ".h5ad" or is_zarr(path):
         return path, "AnnData"
     if path.is_file():
-        hint = f" It belongs to a {found} run: pass {path.parent}." if (found := _with_counts(path.parent)) else ""
-        raise ValueError(f"{path} is a file, and not an .h5ad.{hint or ' ' + _ACCEPTED}")
+        platform = _with_counts(path.parent)
+        remedy = f"It belongs to a {platform} run: pass {path.parent}." if platform else _ACCEPTED
+        raise ValueError(f"{path} is a file, and not an .h5ad. {remedy}")
     for platform_of in (_with_counts, _with_a_part):  # the second only leads to an error that says what is missing
         if run := run_at(path, platform_of):
             return run, platform_of(run)
@@ -134,7 +135,8 @@ def in_memory_alone(cells: AnnData) -> AnnData:
 
 
 def genes_on_tissue(cells: AnnData) -> AnnData:
-    rows, genes = on_tissue(cells.obs), is_gene(cells)
+    rows = on_tissue(cells.obs)
+    genes = is_gene(cells)
     if rows.all() and genes.all():
         return cells
     if not rows.all():
@@ -151,11 +153,13 @@ def to_microns(cells: AnnData) -> AnnData:
         cells.obsm["spatial"] = COSMX_PIXEL * np.asarray(cells.obsm.pop("spatial_fov"), dtype=np.float64)
         cells.uns.pop("spatial", None)
     elif len(found) == 1:
-        ((name, library),), xy = found.items(), read_coordinates(cells, "spatial")
+        ((name, library),) = found.items()
+        xy = read_coordinates(cells, "spatial")
         scale = microns_per_pixel(library.get("scalefactors", {}), xy, cells.obs)
         if scale is None:
             return cells
-        cells.obsm["spatial"], cells.uns["spatial"] = xy * scale, {name: in_microns(dict(library), scale)}
+        cells.obsm["spatial"] = xy * scale
+        cells.uns["spatial"] = {name: in_microns(dict(library), scale)}
     else:
         return cells
     logger.info("Converted the coordinates from pixels to µm.")

@@ -37,7 +37,9 @@ def _zarr_table(path: Path) -> Any:
     tables = sorted(table for table in path.glob("tables/*") if is_zarr(table))  # a SpatialData
     if len(tables) > 1 and path / "tables" / "table" not in tables:
         raise ValueError(f"it is a SpatialData with the tables {[table.name for table in tables]}; pass one's folder")
-    return zarr.open_group(path / "tables" / "table" if len(tables) > 1 else tables[0] if tables else path, mode="r")
+    if len(tables) > 1:
+        tables = [path / "tables" / "table"]
+    return zarr.open_group(tables[0] if tables else path, mode="r")
 
 
 def _whole(path: Path) -> AnnData:

@@ -26,7 +26,8 @@ _BLANK = " \t\xa0\u200b\ufeff\x1a\0"
 _SPACES = " \xa0\u202f'’"
 _SEPARATORS = ",;\t|"
 #: The characters and the lines that are examined. A header of 20,000 genes must fit, with some rows below it.
-_HEAD, _HEAD_LINES = 2_000_000, 300
+_HEAD = 2_000_000
+_HEAD_LINES = 300
 _ENTRIES = 20_000_000  # read at a time
 #: Before 3.1, pandas gets a number's last digit right only if it is asked to. Since then it warns if it is asked.
 _IS_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
@@ -106,7 +107,8 @@ class Header:
     bare: tuple[str, ...] = ()
 
     def places(self, fields: list[str]) -> dict[str, int]:
-        keys, found = [header_key(field) for field in fields], {}
+        keys = [header_key(field) for field in fields]
+        found = {}
         for name, pattern in self.known.items():
             for spelling in pattern.split("|"):
                 if matches := [place for place, key in enumerate(keys) if re.fullmatch(spelling, key)]:
@@ -181,7 +183,8 @@ class Text:
 
         Columns in ``text`` stay as they are, and ``numeric`` ones must not.
         """
-        comma, width = self.has_decimal_commas(text), len(self.names)
+        comma = self.has_decimal_commas(text)
+        width = len(self.names)
         spare = range(width, max([width, *map(len, self.sample)]) + 1)
         columns = [*self.names, *spare]
         options = _EXACT_DECIMALS | {

@@ -87,16 +87,19 @@ def _in_microns(files: dict[str, Path], part: str, places: pd.DataFrame, xy: np.
             f"{(rows < 0).sum():,} of the {len(rows):,} barcodes in {files['count matrix'].name} are not in "
             f"{files[part].name}. Use both files, whole, from the same run."
         )
-    areas, libraries = _capture_areas(places.index, files), {}
+    areas = _capture_areas(places.index, files)
+    libraries = {}
     for name in areas.categories:
-        own, folder = np.asarray(areas == name), files[part].parent / "spatial" / name
+        own = np.asarray(areas == name)
+        folder = files[part].parent / "spatial" / name
         library = _read_library(files if len(areas.categories) == 1 else _beside(folder))
         scale = microns_per_pixel(library["scalefactors"], xy[own], places[own])
         if scale is None:
             raise ValueError(
                 f"{files[part].parent} does not give the size of a pixel. Restore its scalefactors_json.json."
             )
-        xy[own], libraries[keys.safe_key(name)] = xy[own] * scale, in_microns(library, scale)
+        xy[own] = xy[own] * scale
+        libraries[keys.safe_key(name)] = in_microns(library, scale)
     obs = places.assign(sample=areas) if len(libraries) > 1 else places
     obs = obs.iloc[rows].assign(**read_clusters(files.get("clusters"), obs.iloc[rows]))
     var = features.set_index("name").rename_axis(None)

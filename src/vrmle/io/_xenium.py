@@ -17,7 +17,9 @@ from vrmle.io._files import Platform, matrix_names, read_file, run_at
 from vrmle.io._matrix import as_numbers, read_matrix
 from vrmle.io._text import Header, as_annotations, as_ids, placed, read_table
 
-ID, X, Y = "cell_id", "x_centroid", "y_centroid"
+ID = "cell_id"
+X = "x_centroid"
+Y = "y_centroid"
 _COUNTS = ("transcript", "control_probe", "genomic_control", "control_codeword", "unassigned_codeword", "total")
 _OWN = (ID, X, Y, "cell_area", "nucleus_area", "segmentation_method", *(f"{name}_counts" for name in _COUNTS))
 XENIUM = Platform(
@@ -64,7 +66,8 @@ def read_xenium(
     if not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file. Pass the folder that holds the Xenium output, unzipped.")
     files = XENIUM.find(run_at(folder, XENIUM.has_counts) or run_at(folder, XENIUM.has_a_part) or folder, prefix)
-    matrix, cells = files["count matrix"], files["cell table"]
+    matrix = files["count matrix"]
+    cells = files["cell table"]
     counts, ids, features = read_file(read_matrix, matrix)
     table = read_file(_read_cell_table, cells)
     names = pd.Index(ids, dtype=object)
@@ -74,7 +77,8 @@ def read_xenium(
         names = pd.Index(as_numbers(ids), dtype=object) if table.index.str.isdecimal().all() else names
     rows = table.index.get_indexer(names)
     if (rows < 0).any() or len(table) != len(names):
-        only_matrix, only_table = names.difference(table.index), table.index.difference(names)
+        only_matrix = names.difference(table.index)
+        only_table = table.index.difference(names)
         raise ValueError(
             f"The cell ids do not match: {len(only_matrix):,} of the {len(names):,} in {matrix.name} are not in "
             f"{cells.name} {list(only_matrix[:2])}, and {len(only_table):,} of its {len(table):,} are not in the "

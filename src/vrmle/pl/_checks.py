@@ -46,7 +46,8 @@ def likelihood(
     """
     stored = fit_with(bins, [gene], key)
     entry = stored.entry
-    row, trace = entry["results"].loc[gene], entry.get("elbo_trace", {}).get(gene)
+    row = entry["results"].loc[gene]
+    trace = entry.get("elbo_trace", {}).get(gene)
     fraction, elbo = profile(stored, gene)
     count = 1 if trace is None or (ax is not None and np.size(ax) == 1) else 2
     axes = make_axes(ax, 1, count, (4.6 * count, 3.5))
@@ -159,7 +160,8 @@ def calibration(
     styles = itertools.cycle(zip((BLUE, ORANGE, GREEN, PINK, SKY), "os^Dv", strict=True))
     for (null, row), (colour, marker) in zip(entry["rates"].iterrows(), styles, strict=False):
         pvalues = np.sort(entry["pvalues"][null])
-        x, y = (-np.log10(np.arange(1, len(pvalues) + 1) / (len(pvalues) + 1)), -np.log10(np.maximum(pvalues, 1e-300)))
+        x = -np.log10(np.arange(1, len(pvalues) + 1) / (len(pvalues) + 1))
+        y = -np.log10(np.maximum(pvalues, 1e-300))
         label = f"{null.title()}: {row['fpr_0.05']:.1%} below 0.05"
         label += f", {row['called']:.1%} called spatial" if "called" in row else ""
         panel.scatter(x, y, s=10, color=colour, marker=marker, linewidths=0, label=label)

@@ -12,7 +12,7 @@ from vrmle._data.reading.fields import Genes, find_genes, gene_names
 from vrmle._steps.lookup import maps_of
 from vrmle.pl._axes import BLUE, GREY, Save, chart, finish, literal, make_axes
 from vrmle.pl._leaks import draw_sides, of_type, panels, rows_of_genes
-from vrmle.pl._maps import Map, Tissue
+from vrmle.pl._maps import Canvas, Painting
 from vrmle.pl._smooth import gene_map
 
 _PANEL = 1.7  # inches
@@ -67,11 +67,9 @@ def conditions(
     """
     stored = read_result(bins, CONDITIONS, key)
     entry = stored.entry
-    names, made, table = (
-        gene_names(bins, genes),
-        entry["settings"],
-        of_type(entry["results"].reset_index(drop=True), cell_type),
-    )
+    names = gene_names(bins, genes)
+    made = entry["settings"]
+    table = of_type(entry["results"].reset_index(drop=True), cell_type)
     if "cell_type" in table:
         clearest = table.sort_values("verdict", kind="stable").drop_duplicates(["gene", "cell_type"])
         rows = rows_of_genes(bins, clearest, names)
@@ -94,9 +92,9 @@ def conditions(
         _draw_subjects(row[0], entry, gene)
     if maps:
         means = [parts[0] for parts in maps_of(stored.opener, key, names, stored.places).values()]
-        tissue = Tissue(bins, layout, unit, alpha, min_counts)
+        canvas = Canvas(bins, layout, unit, alpha, min_counts)
         for mean, row in zip(means, axes, strict=True):
-            _draw_sections(row[1:], tissue, gene_map(tissue, "", mean, cmap, vmax), groups)
+            _draw_sections(row[1:], canvas, gene_map(canvas, "", mean, cmap, vmax), groups)
     return finish(axes, "conditions", show, save)
 
 
@@ -135,10 +133,8 @@ def _new_figure(n_genes: int, groups: dict[str, list[int]], ncols: int) -> np.nd
 
 
 def _draw_subjects(ax: Any, entry: dict[str, Any], gene: str) -> None:
-    names, table = (
-        entry["settings"]["conditions"],
-        entry["subjects"].assign(value=entry["strengths"].loc[gene].to_numpy()),
-    )
+    names = entry["settings"]["conditions"]
+    table = entry["subjects"].assign(value=entry["strengths"].loc[gene].to_numpy())
     place = pd.Index(names).get_indexer(table["condition"])
     table["x"] = place + 0.3 * (table.groupby(place)["value"].rank(method="first") * 0.618 % 1 - 0.5)  # an even jitter
     for _, own in table.sort_values("x").groupby("subject", observed=True):
@@ -150,9 +146,9 @@ def _draw_subjects(ax: Any, entry: dict[str, Any], gene: str) -> None:
     chart(ax, "", "Strength of pattern, by subject", gene + (f" (FDR {best:.2g})" if np.isfinite(best) else ""))
 
 
-def _draw_sections(axes: np.ndarray, tissue: Tissue, shown: Map, groups: dict[str, list[int]]) -> None:
+def _draw_sections(axes: np.ndarray, canvas: Canvas, shown: Painting, groups: dict[str, list[int]]) -> None:
     sections = [(name, sample) for name, samples in groups.items() for sample in samples]
     for number, (ax, (name, sample)) in enumerate(zip(axes, sections, strict=True)):
-        artist = tissue.draw(ax, sample, Map(name, shown.values, shown.colours), scale_bar=number == 0)
+        artist = canvas.draw(ax, sample, Painting(name, shown.values, shown.colours), scale_bar=number == 0)
         ax.title.set_fontsize("small")
     shown.colours.explain(artist, axes)

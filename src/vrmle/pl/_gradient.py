@@ -61,8 +61,10 @@ def gradient(
     """
     stored = read_result(data, GRADIENT, key)
     entry = stored.entry
-    table, along = of_type(in_order(stored), cell_type), entry["settings"]["along"]
-    label = literal(f"{along} ({unit})" if (unit := read_unit(data)) and along.startswith("distance") else along)
+    table = of_type(in_order(stored), cell_type)
+    along = entry["settings"]["along"]
+    unit = read_unit(data)
+    label = literal(f"{along} ({unit})" if unit and along.startswith("distance") else along)
     if genes is None:
         return finish(_heat_map(entry, table, n_genes, label, kind_of(data).noun, cmap, ax), "gradient", show, save)
 
@@ -98,8 +100,10 @@ def _heat_map(
         .index[:n_genes]
     )
     # Each type has bands of its own, so all rows are read at those of the one that has most.
-    all_places, known = np.asarray(entry["places"])[chosen], np.isfinite(np.asarray(entry["places"])[chosen])
-    places = all_places[(fullest := known.sum(axis=1).argmax())][known[fullest]]
+    all_places = np.asarray(entry["places"])[chosen]
+    known = np.isfinite(np.asarray(entry["places"])[chosen])
+    fullest = known.sum(axis=1).argmax()
+    places = all_places[fullest][known[fullest]]
     rows = zip(all_places, np.asarray(entry["profile"])[chosen], known, strict=True)
     profiles = np.array([np.interp(places, own[mask], profile[mask]) for own, profile, mask in rows])
     relative = profiles / np.maximum(np.nanmax(profiles, axis=1, keepdims=True), 1e-30)

@@ -13,7 +13,7 @@ from vrmle._data.opening import Opener
 from vrmle._data.reading.places import Places
 from vrmle.pl._axes import ORANGE, Save, finish
 from vrmle.pl._colours import scale
-from vrmle.pl._maps import Map, Tissue
+from vrmle.pl._maps import Canvas, Painting
 
 #: Beyond this many units in a sample, edges are finer than a pixel and would only hide the bins.
 _MOST_WITH_EDGES = 20_000
@@ -57,23 +57,24 @@ def grid(
     layout = opener.layout(Places())
     neighbours = opener.neighbours(opener.sources(Places()))
     pairs = sparse.triu(neighbours.touching.sign() - neighbours.links, 1, format="coo")  # the links are negative
-    binned, shade = layout.shape != "points", keys.N_CELLS if layout.has_cells else keys.LIBRARY_SIZE
+    binned = layout.shape != "points"
+    shade = keys.N_CELLS if layout.has_cells else keys.LIBRARY_SIZE
     n_cells = np.asarray(bins.obs[shade], dtype=float) if binned else np.ones(bins.n_obs)
     pale = LinearSegmentedColormap.from_list("cells", ["#E8F1F8", "#3D95CE"])
-    tissue = Tissue(bins, layout, unit, alpha, min_counts=0)
+    canvas = Canvas(bins, layout, unit, alpha, min_counts=0)
     colours = scale(
         n_cells, f"{'Cells' if layout.has_cells else 'Molecules'} in the bin", False, pale, None if binned else 3
     )
     count = len(layout.members)
     columns = max(1, min(ncols, count))
-    axes = tissue.axes(ax, -(-count // columns), columns, count, zoom=1.5)
+    axes = canvas.axes(ax, -(-count // columns), columns, count, zoom=1.5)
     for sample, (panel, rows) in enumerate(zip(axes, layout.members, strict=True)):
         here = layout.sample[pairs.row] == sample
         links = here & (pairs.data < 0)
         title = (
             f"{len(rows):,} {'bins' if binned else 'units'}, {links.sum()} link{'s' * int(links.sum() != 1)} to islands"
         )
-        artist = tissue.draw(panel, sample, Map(title, n_cells, colours))
+        artist = canvas.draw(panel, sample, Painting(title, n_cells, colours))
         if edges or (edges is None and len(rows) <= _MOST_WITH_EDGES):
             width = min(0.6, 10 / np.sqrt(len(rows)))
             panel.plot(*_segments(layout.xy, pairs, here & ~links), color="#333333", linewidth=width)
@@ -85,5 +86,6 @@ def grid(
 
 def _segments(xy: np.ndarray, pairs: sparse.coo_matrix, chosen: np.ndarray) -> np.ndarray:
     """All edges as one line, broken by NaN: much quicker to draw than a collection."""
-    start, end = xy[pairs.row[chosen]], xy[pairs.col[chosen]]
+    start = xy[pairs.row[chosen]]
+    end = xy[pairs.col[chosen]]
     return np.stack([start, end, np.full_like(start, np.nan)], axis=1).reshape(-1, 2).T

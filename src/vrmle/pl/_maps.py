@@ -29,13 +29,13 @@ _GREY = "#C8C8C8"
 
 
 @dataclass(frozen=True)
-class Map:
+class Painting:
     title: str
     values: np.ndarray
     colours: Colours
 
 
-class Tissue:
+class Canvas:
     """What the maps of one figure share."""
 
     def __init__(
@@ -48,8 +48,11 @@ class Tissue:
         dots: np.ndarray | None = None,
     ) -> None:
         """``dots`` are some cells to draw as dots, in front of the others in grey."""
-        self._dots, self.kind = dots, kind_of(bins)
-        self.layout, self.unit, self.alpha = layout, unit or read_unit(bins) or "units", alpha
+        self._dots = dots
+        self.kind = kind_of(bins)
+        self.layout = layout
+        self.unit = unit or read_unit(bins) or "units"
+        self.alpha = alpha
         names = layout.sample_names
         on_image = layout.spatial_key == "spatial"
         self.images = [tissue_image(bins, name, len(names)) if on_image else None for name in names]
@@ -76,7 +79,7 @@ class Tissue:
         side = _PANEL * zoom
         return make_axes(ax, rows, columns, (columns * side + bars * 0.9 + 0.2, rows * (side * aspect + titles)), count)
 
-    def draw_all(self, maps: list[Map], ncols: int, ax: Any) -> Any:
+    def draw_all(self, maps: list[Painting], ncols: int, ax: Any) -> Any:
         """A panel for each map and sample. A map's samples share one colour bar."""
         n_samples = len(self.layout.members)
         columns = max(1, min(ncols, len(maps) * n_samples))
@@ -95,14 +98,16 @@ class Tissue:
             each.colours.explain(artists[-1], panels)
         return axes[0] if len(axes) == 1 else axes
 
-    def draw(self, ax: Axes, sample: int, each: Map, scale_bar: bool = True) -> Any:
+    def draw(self, ax: Axes, sample: int, each: Painting, scale_bar: bool = True) -> Any:
         """One sample's part of a map. Returns the artist, for a colour bar."""
         from matplotlib.colors import ListedColormap
 
-        layout, image = self.layout, self.images[sample]
+        layout = self.layout
+        image = self.images[sample]
         rows = layout.members[sample]
         alpha = self.alpha if self.alpha is not None or image is None else 0.8
-        values, thin = self.shown(each.values)[rows], self.thin[rows] & np.isfinite(each.values[rows])
+        values = self.shown(each.values)[rows]
+        thin = self.thin[rows] & np.isfinite(each.values[rows])
         artist = self._paint(ax, sample, values, cmap=each.colours.cmap, norm=each.colours.norm, alpha=alpha)
         if thin.any():
             self._paint(ax, sample, np.where(thin, 0.0, np.nan), cmap=ListedColormap([_GREY]), alpha=alpha)
@@ -110,7 +115,8 @@ class Tissue:
             height, width = np.array(image[0].shape[:2]) / image[1]
             ax.imshow(image[0], extent=(0, width, height, 0), cmap="gray", zorder=-1)
 
-        (width, height), xy = self._size, layout.xy[rows]
+        width, height = self._size
+        xy = layout.xy[rows]
         left, top = (xy.min(axis=0) + xy.max(axis=0) - self._size) / 2
         ax.set(xlim=(left, left + width), ylim=(top + height + _MARGIN * width, top), aspect="equal")
         ax.set_axis_off()
@@ -123,10 +129,12 @@ class Tissue:
     def _paint(self, ax: Axes, sample: int, values: np.ndarray, **style: Any) -> Any:
         from matplotlib.collections import PolyCollection
 
-        rows, pitch = self.layout.members[sample], self.layout.pitch[sample]
+        rows = self.layout.members[sample]
+        pitch = self.layout.pitch[sample]
         part = self.layout.only(rows)
         if self._dots is not None:
-            chosen, (x, y) = np.isin(rows, self._dots), part.xy.T
+            chosen = np.isin(rows, self._dots)
+            x, y = part.xy.T
             ax.scatter(
                 x[~chosen], y[~chosen], s=min(4, 2e4 / len(rows)), color="#E2E2E2", linewidths=0, rasterized=True
             )
@@ -134,7 +142,8 @@ class Tissue:
             return ax.scatter(x[chosen], y[chosen], c=values[chosen], s=size, linewidths=0, rasterized=True, **style)
         if part.shape == "square" and _fills_an_image(part, cells := part.cells_of_grid(), pitch):
             # Far quicker than polygons, and without seams.
-            low, high = part.xy.min(axis=0) - pitch / 2, part.xy.max(axis=0) + pitch / 2
+            low = part.xy.min(axis=0) - pitch / 2
+            high = part.xy.max(axis=0) + pitch / 2
             image = np.full(cells.max(axis=0)[::-1] + 1, np.nan)
             image[cells[:, 1], cells[:, 0]] = values
             extent = (low[0], high[0], high[1], low[1])

@@ -12,7 +12,7 @@ from vrmle._data.keeping.stored import read_result
 from vrmle._data.reading.fields import as_names, in_memory, suggest
 from vrmle.pl._axes import Save, finish, literal, make_axes
 from vrmle.pl._colours import scale
-from vrmle.pl._maps import Map, Tissue
+from vrmle.pl._maps import Canvas, Painting
 
 
 def programs(
@@ -63,13 +63,14 @@ def programs(
     if kind == "correlation":
         return finish(_heat_map(entry, chosen, names is None, cmap, ax), "programs", show, save)
     scores = in_memory(bins.obsm[stored.name])
-    tissue = Tissue(bins, stored.opener.layout(stored.places), unit, alpha, min_counts)
-    sizes, maps = entry["genes"]["program"].value_counts(), []
+    canvas = Canvas(bins, stored.opener.layout(stored.places), unit, alpha, min_counts)
+    sizes = entry["genes"]["program"].value_counts()
+    maps = []
     for name in chosen:
         values = scores[name].to_numpy(np.float64)
-        colours = scale(tissue.shown(values), "Fold change", False, cmap or "magma", vmax)
-        maps.append(Map(f"{keys.original_name(name)}\n{sizes[name]} {tissue.kind.noun}s", values, colours))
-    return finish(tissue.draw_all(maps, ncols, ax), "programs", show, save)
+        colours = scale(canvas.shown(values), "Fold change", False, cmap or "magma", vmax)
+        maps.append(Painting(f"{keys.original_name(name)}\n{sizes[name]} {canvas.kind.noun}s", values, colours))
+    return finish(canvas.draw_all(maps, ncols, ax), "programs", show, save)
 
 
 def _choose(program: pd.Series, names: list[str]) -> list[str]:
@@ -90,7 +91,8 @@ def _heat_map(entry: dict[str, Any], chosen: list[str], with_unassigned: bool, c
 
     program = entry["genes"]["program"]
     keep = np.flatnonzero(program.isin(chosen) | with_unassigned)
-    panel, program = make_axes(ax, 1, 1, (9, 7))[0], program.iloc[keep]
+    panel = make_axes(ax, 1, 1, (9, 7))[0]
+    program = program.iloc[keep]
     values = np.asarray(entry["correlation"], dtype=np.float32)[np.ix_(keep, keep)]
     image = panel.imshow(values, cmap=cmap or "RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
     spans = [np.flatnonzero(program == name) for name in chosen]

@@ -57,7 +57,8 @@ def screen(
     if "score" not in table or table["score"].isna().all():
         raise ValueError("Nothing has been tested, so there is no ranking. Run vrmle.tl.screen on counts that vary.")
     table = table.dropna(subset="score")
-    top, found = table.head(n_top), table["pval_adj"] < alpha
+    top = table.head(n_top)
+    found = table["pval_adj"] < alpha
     panel = make_axes(ax, 1, 1, (5.5, max(4, 1.2 + 0.27 * len(top))))[0]
     for chosen, colour, label in ((found, BLUE, f"FDR < {alpha:g}"), (~found, GREY, "Not significant")):
         part = table[chosen]

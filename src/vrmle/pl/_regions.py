@@ -19,7 +19,7 @@ from vrmle._steps.lookup import maps_of
 from vrmle.get._regions import in_order
 from vrmle.pl._axes import BLUE, GREY, Save, chart, finish, literal, make_axes
 from vrmle.pl._leaks import draw_sides, of_type, panels, rows_of_genes
-from vrmle.pl._maps import Tissue
+from vrmle.pl._maps import Canvas
 from vrmle.pl._smooth import gene_map
 
 #: Colours that stand out on the maps' own.
@@ -90,13 +90,14 @@ def regions(
     names = gene_names(data, genes)
     layout = stored.opener.layout(stored.places)
     means = [parts[0] for parts in maps_of(stored.opener, key, names, stored.places).values()]
-    tissue, n_samples = Tissue(data, layout, unit, alpha, min_counts), len(layout.members)
-    maps = [gene_map(tissue, gene, mean, cmap, vmax) for gene, mean in zip(names, means, strict=True)]
+    canvas = Canvas(data, layout, unit, alpha, min_counts)
+    n_samples = len(layout.members)
+    maps = [gene_map(canvas, gene, mean, cmap, vmax) for gene, mean in zip(names, means, strict=True)]
     if "by_subject" not in entry:
-        axes = of_maps = np.ravel(tissue.draw_all(maps, ncols, ax))
+        axes = of_maps = np.ravel(canvas.draw_all(maps, ncols, ax))
     else:
-        axes = _with_room_for_subjects(tissue, len(names), ncols, ax)
-        of_maps = np.ravel(tissue.draw_all(maps, ncols, axes[:, 1:]))
+        axes = _with_room_for_subjects(canvas, len(names), ncols, ax)
+        of_maps = np.ravel(canvas.draw_all(maps, ncols, axes[:, 1:]))
         for gene, panel in zip(names, axes[:, 0], strict=True):
             _draw_subjects(panel, gene, table[table["gene"] == gene], entry["by_subject"])
     areas, doubts = outlines(data, layout, stored.settings["groupby"])
@@ -123,14 +124,14 @@ def draw_outlines(axes: np.ndarray, areas: dict[tuple[str, int], Any], names: li
     )
 
 
-def _with_room_for_subjects(tissue: Tissue, n_genes: int, ncols: int, ax: Any) -> np.ndarray:
+def _with_room_for_subjects(canvas: Canvas, n_genes: int, ncols: int, ax: Any) -> np.ndarray:
     """For each gene, a panel for the subjects and one for each section. Each gene starts a row."""
-    count = 1 + len(tissue.layout.members)
+    count = 1 + len(canvas.layout.members)
     if ax is not None:
         return make_axes(ax, n_genes, count, (0, 0)).reshape(n_genes, count)
     columns = min(count, max(ncols, round(count**0.5)))
     rows = -(-count // columns)
-    grid = tissue.axes(None, n_genes * rows, columns, zoom=0.8).reshape(n_genes, -1)
+    grid = canvas.axes(None, n_genes * rows, columns, zoom=0.8).reshape(n_genes, -1)
     for spare in grid[:, count:].ravel():
         spare.remove()
     return grid[:, :count]
@@ -156,10 +157,8 @@ def _leading_genes(table: pd.DataFrame, n_genes: int, noun: str, cmap: Any, vmax
             row=table["cell_type"].astype(str) + " in " + table["row"], found=table["verdict"] == "changed"
         )
     leading = table[table["found"]] if table["found"].any() else table
-    genes, rows = (
-        pd.unique(leading.groupby("row", sort=False).head(n_genes)["gene"]),
-        pd.unique(leading["row"] if "cell_type" in table else table["row"]),
-    )
+    genes = pd.unique(leading.groupby("row", sort=False).head(n_genes)["gene"])
+    rows = pd.unique(leading["row"] if "cell_type" in table else table["row"])
     folds, found = (
         table.pivot(index="row", columns="gene", values=name).loc[rows, genes] for name in ("log2_fold", "found")
     )

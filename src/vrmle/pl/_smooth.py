@@ -14,7 +14,7 @@ from vrmle._steps.smooth import places_of_counts
 from vrmle.pl._axes import Save, finish
 from vrmle.pl._colours import scale
 from vrmle.pl._columns import column_map, genes_among
-from vrmle.pl._maps import Map, Tissue
+from vrmle.pl._maps import Canvas, Painting
 
 _TITLES = {"mean": "", "low": ": lower limit", "high": ": upper limit"}
 
@@ -64,20 +64,21 @@ def smooth(
     wanted = genes_among(bins, names)
     opener = Opener(bins)
     found = maps_of(opener, key, wanted) if wanted else {}
-    tissue = Tissue(bins, opener.layout(places_of_counts(opener, key)), unit, alpha, min_counts)
+    canvas = Canvas(bins, opener.layout(places_of_counts(opener, key)), unit, alpha, min_counts)
     maps = [
-        gene_map(tissue, name + _TITLES[component], found[name][list(keys.SMOOTH_PARTS).index(component)], cmap, vmax)
+        gene_map(canvas, name + _TITLES[component], found[name][list(keys.SMOOTH_PARTS).index(component)], cmap, vmax)
         if name in found
-        else column_map(bins, tissue, name, cmap, vmax)
+        else column_map(bins, canvas, name, cmap, vmax)
         for name in names
     ]
-    return finish(tissue.draw_all(maps, ncols, ax), "smooth", show, save)
+    return finish(canvas.draw_all(maps, ncols, ax), "smooth", show, save)
 
 
-def gene_map(tissue: Tissue, title: str, values: np.ndarray, cmap: Any, vmax: float | None) -> Map:
-    shown = tissue.shown(values)
+def gene_map(canvas: Canvas, title: str, values: np.ndarray, cmap: Any, vmax: float | None) -> Painting:
+    shown = canvas.shown(values)
     if not np.isfinite(shown).any():
-        title, values = f"{title} (too few counts)", np.zeros(len(values))
+        title = f"{title} (too few counts)"
+        values = np.zeros(len(values))
     elif vmax is None:  # a nearly flat gene must not look as if it were high everywhere
         vmax = float(max(np.nanquantile(shown, 0.995), min(2 * np.nanmean(shown), SCALE)))
-    return Map(title, values, scale(shown, tissue.kind.scale, False, cmap or "magma", vmax))
+    return Painting(title, values, scale(shown, canvas.kind.scale, False, cmap or "magma", vmax))

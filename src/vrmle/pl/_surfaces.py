@@ -15,7 +15,7 @@ from vrmle._steps.refit import fit_with, surfaces_of
 from vrmle.pl._axes import Save, finish
 from vrmle.pl._colours import scale
 from vrmle.pl._columns import column_map, genes_among
-from vrmle.pl._maps import Map, Tissue
+from vrmle.pl._maps import Canvas, Painting
 
 _TITLES = {
     "observed": "observed",
@@ -87,13 +87,13 @@ def decomposition(
     (4,)
     """
     layout, surfaces, label = _gather(bins, [gene], key)
-    tissue = Tissue(bins, layout, unit, alpha, min_counts)
+    canvas = Canvas(bins, layout, unit, alpha, min_counts)
     parts = {part: surfaces[gene][part] for part in ("observed", "fixed", "random", "fitted")}
-    colours = scale(np.concatenate([tissue.shown(values) for values in parts.values()]), label, True, cmap, vmax)
-    axes = tissue.axes(ax, len(layout.members), 4).reshape(-1, 4)
+    colours = scale(np.concatenate([canvas.shown(values) for values in parts.values()]), label, True, cmap, vmax)
+    axes = canvas.axes(ax, len(layout.members), 4).reshape(-1, 4)
     for sample, row in enumerate(axes):
         for panel, (part, values) in zip(row, parts.items(), strict=True):
-            artist = tissue.draw(panel, sample, Map(f"{gene}: {_TITLES[part]}", values, colours))
+            artist = canvas.draw(panel, sample, Painting(f"{gene}: {_TITLES[part]}", values, colours))
     colours.explain(artist, axes)
     return finish(axes[0] if len(axes) == 1 else axes, "decomposition", show, save)
 
@@ -125,7 +125,7 @@ def surface(
     component
         ``"observed"``, ``"fixed"``, ``"random"``, ``"random_sd"``, ``"fitted"`` or ``"residual"``.
     ncols
-        Panels in a row.
+        FactorPanels in a row.
     cmap, vmax, unit, alpha, min_counts, show, save
         As in :func:`decomposition`. ``random_sd`` is drawn from zero, in ``"viridis"``.
     ax
@@ -147,15 +147,15 @@ def surface(
     names = gene_names(bins, genes)
     fitted = genes_among(bins, names)
     layout, surfaces, label = _gather(bins, fitted, key) if fitted else (read_layout(bins), {}, "")
-    tissue = Tissue(bins, layout, unit, alpha, min_counts)
+    canvas = Canvas(bins, layout, unit, alpha, min_counts)
 
-    def map_of(gene: str) -> Map:
+    def map_of(gene: str) -> Painting:
         parts = surfaces[gene]
         values = parts[component] if component in keys.COMPONENTS else parts["observed"] - parts["fitted"]
         # A boundary fit leaves only rounding in some components; do not blow that up into a pattern.
         flat = vmax is None and np.nanmax(np.abs(values)) < 1e-7 * np.nanstd(parts["observed"])
-        colours = scale(tissue.shown(values), label, component != "random_sd", cmap, 1 if flat else vmax)
-        return Map(f"{gene}: {_TITLES[component]}", values, colours)
+        colours = scale(canvas.shown(values), label, component != "random_sd", cmap, 1 if flat else vmax)
+        return Painting(f"{gene}: {_TITLES[component]}", values, colours)
 
-    maps = [map_of(name) if name in surfaces else column_map(bins, tissue, name, cmap, vmax) for name in names]
-    return finish(tissue.draw_all(maps, ncols, ax), "surface", show, save)
+    maps = [map_of(name) if name in surfaces else column_map(bins, canvas, name, cmap, vmax) for name in names]
+    return finish(canvas.draw_all(maps, ncols, ax), "surface", show, save)

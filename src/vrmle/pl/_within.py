@@ -13,7 +13,7 @@ from vrmle._methods.smoothing import smooth_genes
 from vrmle.get._within import screened_group
 from vrmle.pl._axes import Save, finish
 from vrmle.pl._leaks import title_of
-from vrmle.pl._maps import Tissue
+from vrmle.pl._maps import Canvas
 from vrmle.pl._smooth import gene_map
 
 
@@ -64,11 +64,12 @@ def within(
     problem, bin_of_cell, _ = bins_of_type(typed, rows, entry["groups"].loc[name, "bin_size"])
     means = smooth_genes(problem, columns, False, None).values[0]
 
-    tissue = Tissue(cells, typed.layout, unit, alpha, min_counts=0, dots=rows)
+    canvas = Canvas(cells, typed.layout, unit, alpha, min_counts=0, dots=rows)
     table = entry["results"][entry["results"]["group"] == name].set_index("gene")
     maps = []
     for gene, mean in zip(names, means, strict=True):
-        values, row = np.full(cells.n_obs, np.nan), table.reindex([gene]).assign(gene=gene, cell_type=name).iloc[0]
+        values = np.full(cells.n_obs, np.nan)
+        row = table.reindex([gene]).assign(gene=gene, cell_type=name).iloc[0]
         values[rows] = mean[bin_of_cell]
-        maps.append(gene_map(tissue, title_of(row), values, cmap or "viridis", vmax))
-    return finish(tissue.draw_all(maps, ncols, ax), "within", show, save)
+        maps.append(gene_map(canvas, title_of(row), values, cmap or "viridis", vmax))
+    return finish(canvas.draw_all(maps, ncols, ax), "within", show, save)

@@ -55,7 +55,8 @@ def adjacency(
     >>> int(bins.obsp["spatial_connectivities"].sum(axis=1).max())
     8
     """
-    layout, update = read_layout(bins, library_key, spatial_key), Update()
+    layout = read_layout(bins, library_key, spatial_key)
+    update = Update()
     check_size(bins.n_obs)
     if islands not in ("connect", "separate"):
         raise ValueError(f"Unknown islands={islands!r}. Choose 'connect' or 'separate'.")

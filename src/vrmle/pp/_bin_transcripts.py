@@ -26,7 +26,8 @@ from vrmle.io._files import read_file
 from vrmle.io._molecules import Molecules, find_molecules, of_file, of_frame
 from vrmle.io._text import TableError, clean
 
-_CONTROL, _NO_NAME = -1, -2
+_CONTROL = -1
+_NO_NAME = -2
 
 
 def bin_transcripts(source: Any, bin_size: float, *, min_qv: float | None = 20, prefix: str | None = None) -> AnnData:
@@ -79,7 +80,9 @@ def bin_transcripts(source: Any, bin_size: float, *, min_qv: float | None = 20, 
 
 class _Counter:
     def __init__(self, size: float, min_qv: float) -> None:
-        self._size, self._min_qv, self._tally = size, min_qv, Tally(size)
+        self._size = size
+        self._min_qv = min_qv
+        self._tally = Tally(size)
         self._code_of_spelling: dict[Any, int] = {}
         self._genes: dict[str, int] = {}
         self._names: tuple[Any, np.ndarray] | None = None
@@ -148,13 +151,12 @@ class _Counter:
             # The first Xenium runs stored bytes, which a CSV made from them shows as b'NAME'.
             name = clean(spelling.decode(errors="replace") if isinstance(spelling, bytes) else str(spelling))
             name = re.sub(r"^b'(.*)'$", r"\1", name)
-            code = (
-                _NO_NAME
-                if not name
-                else _CONTROL
-                if is_control(name)
-                else self._genes.setdefault(name, len(self._genes))
-            )
+            if not name:
+                code = _NO_NAME
+            elif is_control(name):
+                code = _CONTROL
+            else:
+                code = self._genes.setdefault(name, len(self._genes))
             if code >= MOST_GENES:
                 raise TableError(f"it names over {MOST_GENES:,} genes. Check that its column of genes is the right one")
             self._code_of_spelling[spelling] = code
@@ -169,7 +171,8 @@ class _Counter:
         names = np.array(list(self._genes), dtype=object)
         places, counts = self._tally.finish(np.argsort(np.argsort(names)))
         check_size(len(places))
-        names, has_counts = np.sort(names), column_sums(counts)[0] > 0
+        names = np.sort(names)
+        has_counts = column_sums(counts)[0] > 0
         if not has_counts.all():  # the columns' numbers are changed in place, since a copy would double the memory
             renumbered = (np.cumsum(has_counts) - 1).astype(np.int32)
             for part in split(counts.indices, 1 << 22):

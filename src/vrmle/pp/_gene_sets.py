@@ -65,7 +65,8 @@ def gene_sets(bins: AnnData, sets: Any, *, min_genes: int = 3, layer: str | None
     tell(opener.notices_of_counts(sources))
     members = _on_panel(bins, listed, min_genes)
 
-    sizes, totals = np.cumsum([0, *map(len, members.values())]), column_sums(sources.matrix)[0]
+    sizes = np.cumsum([0, *map(len, members.values())])
+    totals = column_sums(sources.matrix)[0]
     pooling = sparse.csc_matrix(
         (np.ones(sizes[-1], sources.matrix.dtype), np.concatenate(list(members.values())), sizes),
         (bins.n_vars, len(members)),

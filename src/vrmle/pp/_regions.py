@@ -83,13 +83,15 @@ def regions(
     shapes = pd.concat(drawn, ignore_index=True) if drawn else pd.DataFrame(columns=["label", "geometry", "sample"])
     labels = np.full(data.n_obs, None, dtype=object)
     for sample, own in shapes.groupby("sample"):
-        rows, geometry = layout.members[layout.sample_names.index(sample)], own["geometry"].to_numpy()
+        rows = layout.members[layout.sample_names.index(sample)]
+        geometry = own["geometry"].to_numpy()
         labels[rows] = np.array([*own["label"], None], dtype=object)[holder(geometry, layout.xy[rows])]
         shapes.loc[own.index, "geometry"] = pd.Series(without_overlaps(geometry), own.index)
     for drawing in drawings:
         if "id" in drawing.table:
             rows, listed = _listed(drawing, data, layout)
-            labels[rows], shapes = listed, shapes[:0]  # the outlines no longer tell the whole of it
+            labels[rows] = listed
+            shapes = shapes[:0]  # the outlines no longer tell the whole of it
 
     names = pd.unique(
         np.concatenate(
@@ -112,11 +114,14 @@ def _column_of_samples(data: AnnData, drawings: list[Drawing]) -> str | None:
     found = [each.library_key for each in drawings if each.library_key in obs][:1] or [
         name for name, values in obs.items() if values.dtype.kind != "f" and named <= set(map(str, values.unique()))
     ]
-    return "sample" if "sample" in obs and ("sample" in found or not found) else found[0] if len(found) == 1 else None
+    if "sample" in obs and ("sample" in found or not found):
+        return "sample"
+    return found[0] if len(found) == 1 else None
 
 
 def _samples_of(drawing: Drawing, layout: Layout) -> pd.Series:
-    stated, names = drawing.table["sample"], layout.sample_names
+    stated = drawing.table["sample"]
+    names = layout.sample_names
     if unknown := [sample for sample in stated.dropna().unique() if sample not in names]:
         if layout.library_key is not None:
             raise ValueError(
@@ -138,9 +143,8 @@ def _samples_of(drawing: Drawing, layout: Layout) -> pd.Series:
 def _in_place(drawing: Drawing, data: AnnData, layout: Layout, scale: float | None) -> pd.DataFrame:
     """The valid shapes in the data's coordinates, once it is plausible that they belong there."""
     areas = np.array([mended(shape) for shape in drawing.table["geometry"]], dtype=object)
-    table = drawing.table.assign(geometry=shapely.transform(areas, lambda xy: xy * (scale or 1)))[
-        shapely.area(areas) > 0
-    ]
+    table = drawing.table.assign(geometry=shapely.transform(areas, lambda xy: xy * (scale or 1)))
+    table = table[shapely.area(areas) > 0]
     if table.empty:
         raise ValueError(
             f"{drawing.name} has no valid shape with an area. Draw closed outlines, and not points or lines."
@@ -148,11 +152,13 @@ def _in_place(drawing: Drawing, data: AnnData, layout: Layout, scale: float | No
     if left_out := len(drawing.table) - len(table):
         warn(f"{drawing.name} has {left_out} points, lines or broken shapes without an area, which are left out.")
 
-    unit, stated = read_unit(data), spelt_unit(drawing.unit)
+    unit = read_unit(data)
+    stated = spelt_unit(drawing.unit)
     if scale is None and None not in (unit, stated) and stated != unit:
         raise ValueError(f"{drawing.name} is in {stated}, and the data are in {unit}. {_about_scale(data)}")
     for sample, own in table.groupby("sample"):
-        xy, shapes = layout.xy[layout.members[layout.sample_names.index(sample)]], own["geometry"].to_numpy()
+        xy = layout.xy[layout.members[layout.sample_names.index(sample)]]
+        shapes = own["geometry"].to_numpy()
         tissue = shapely.box(*xy.min(axis=0), *xy.max(axis=0))
         covered = np.mean(holder(shapes, xy[:: max(1, len(xy) // 5000)]) >= 0) or np.mean(holder(shapes, xy) >= 0)
         if covered and shapely.area(shapely.intersection(shapes, tissue)).sum() > shapely.area(shapes).sum() / 2:
@@ -193,7 +199,8 @@ def _about_scale(data: AnnData) -> str:
 
 def _listed(drawing: Drawing, data: AnnData, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The rows that a list of cells or barcodes names, and their labels."""
-    table, obs = drawing.table.drop_duplicates(["id", "label"]), in_memory(data.obs)
+    table = drawing.table.drop_duplicates(["id", "label"])
+    obs = in_memory(data.obs)
     if (again := table["id"].duplicated()).any():
         raise ValueError(f"{drawing.name} gives {table['id'][again].iloc[0]!r} two labels. Keep one row for each.")
     sample = table["sample"].dropna()
@@ -217,7 +224,8 @@ def _listed(drawing: Drawing, data: AnnData, layout: Layout) -> tuple[np.ndarray
 
 def _counted(column: pd.Categorical, layout: Layout) -> pd.Categorical:
     """Say how many units each region got. One that got none is dropped."""
-    sizes, noun = column.value_counts(), "cells or spots" if layout.shape == "points" else "bins"
+    sizes = column.value_counts()
+    noun = "cells or spots" if layout.shape == "points" else "bins"
     listed = ", ".join(f"{name} {size:,}" for name, size in sizes[:20].items()) + ", …" * (len(sizes) > 20)
     logger.info(f"Regions, in {noun}: {listed}; {column.isna().sum():,} are outside.")
     if (sizes == 0).any():

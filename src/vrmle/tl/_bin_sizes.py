@@ -60,13 +60,15 @@ def compare_bin_sizes(
         raise ValueError(
             f"Cannot compare bin_sizes={sizes} on n_top={n_top} genes. Pass two or more sizes, and n_top ≥ 1."
         )
-    rows, scores = {}, {}
+    rows = {}
+    scores = {}
     for size in sizes:
         bins = bin_cells(
             cells, size, shape=shape, library_key=library_key, layer=layer, spatial_key=spatial_key, table_key=table_key
         )
         screen(bins, per_sample=False, n_jobs=n_jobs)
-        results, layout = entries.read_entry(bins, keys.RESULTS)["results"], read_layout(bins)
+        results = entries.read_entry(bins, keys.RESULTS)["results"]
+        layout = read_layout(bins)
         scores[size] = results["score"]
         rows[size] = {
             "n_bins": bins.n_obs,

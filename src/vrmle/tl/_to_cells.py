@@ -75,7 +75,8 @@ def to_cells(
         read_result(bins, PROGRAMS, key, "maps")
         scores = in_memory(bins.obsm[entry_key]).iloc[found].set_axis(cells.obs_names)
         scores.iloc[found < 0] = np.nan
-        update.obsm[entry_key], update.obs[keys.prefixed(key, "program")] = scores, leading_program(scores)
+        update.obsm[entry_key] = scores
+        update.obs[keys.prefixed(key, "program")] = leading_program(scores)
     if (found < 0).any():
         warn(f"{(found < 0).sum():,} of {len(found):,} cells lie in none of the bins, and get NaN.")
     return update.apply(cells, copy)

@@ -60,7 +60,8 @@ def to_spatialdata(
     from spatialdata import SpatialData
     from spatialdata.models import ShapesModel, TableModel
 
-    layout, cells = read_layout(bins), find_table(sdata, table_key)
+    layout = read_layout(bins)
+    cells = find_table(sdata, table_key)
     if layout.shape == "points":
         raise ValueError("These are not bins, so they have no outlines. Make bins with vrmle.pp.bin_cells.")
     names = [key_added] if len(layout.members) == 1 else [f"{key_added}_{s}" for s in range(len(layout.members))]
@@ -69,7 +70,9 @@ def to_spatialdata(
     if taken and not overwrite:
         raise ValueError(f"The SpatialData already has {taken}. Pass overwrite=True, or another key_added.")
 
-    outlines, shapes, spatial_key = layout.outlines(), {}, spatial_key or entries.binned_coordinates(bins)
+    outlines = layout.outlines()
+    shapes = {}
+    spatial_key = spatial_key or entries.binned_coordinates(bins)
     for name, sample, rows in zip(names, layout.sample_names, layout.members, strict=True):
         own = np.ones(cells.n_obs, dtype=bool)
         if layout.library_key is not None and layout.library_key in cells.obs:
@@ -113,14 +116,14 @@ def _transformations(sdata: Any, cells: AnnData, own: np.ndarray, spatial_key: s
             )
         return None
     region = max(regions, key=lambda name: len(regions[name]))
-    rows, to_element = regions[region], np.eye(3)
+    rows = regions[region]
+    to_element = np.eye(3)
     if spatial_key in cells.obsm:
-        source, target = (
-            np.asarray(cells.obsm[spatial_key])[rows, :2],
-            element_centroids(sdata, cells, region, rows, 500),
-        )
+        source = np.asarray(cells.obsm[spatial_key])[rows, :2]
+        target = element_centroids(sdata, cells, region, rows, 500)
         known = np.isfinite(target).all(axis=1)
-        source, target = np.column_stack([source, np.ones(len(source))])[known], target[known]
+        source = np.column_stack([source, np.ones(len(source))])[known]
+        target = target[known]
         if len(source) >= 3 and np.abs(source[:, :2] - target).mean() > 1e-3 * np.ptp(target, axis=0).max():
             to_element[:2] = np.linalg.lstsq(source, target)[0].T
     axes = ("x", "y")

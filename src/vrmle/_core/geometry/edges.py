@@ -68,13 +68,19 @@ def _shortest_exits(tree: cKDTree, points: np.ndarray, piece: np.ndarray) -> tup
     settled = foreign.any(axis=1)
     # Where all near neighbours are the point's own kind, the last one's distance is a lower bound.
     first = np.where(settled, foreign.argmax(axis=1), -1)
-    length, target = distance[np.arange(len(asked)), first], index[np.arange(len(asked)), first]
+    length = distance[np.arange(len(asked)), first]
+    target = index[np.arange(len(asked)), first]
     order = np.lexsort((~settled, length, piece[asked]))
     best = order[np.unique(piece[asked][order], return_index=True)[1]]
-    source, target, length = asked[best], target[best], length[best]
+    source = asked[best]
+    target = target[best]
+    length = length[best]
     for e in np.flatnonzero(~settled[best]):
         own = piece == piece[source[e]]
-        inside, outside = np.flatnonzero(own), np.flatnonzero(~own)
+        inside = np.flatnonzero(own)
+        outside = np.flatnonzero(~own)
         gaps, nearest = cKDTree(points[outside]).query(points[inside])
-        source[e], target[e], length[e] = inside[gaps.argmin()], outside[nearest[gaps.argmin()]], gaps.min()
+        source[e] = inside[gaps.argmin()]
+        target[e] = outside[nearest[gaps.argmin()]]
+        length[e] = gaps.min()
     return source, target, length

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
-from vrmle._core.geometry.lattice import Lattice, turned
+from vrmle._core.geometry.lattice import SquareArray, turned
 from vrmle._core.geometry.layout import HEX_ROW, describe_extent, members
 from vrmle._core.icar.graph import check_size
 from vrmle._core.log import Doubt, Note, Notice
@@ -75,7 +75,8 @@ def choose_size(xy: np.ndarray, sample: np.ndarray, shape: str, cells_per_bin: f
     origin, extent = _bounds(xy, sample)
     if extent.max() == 0:
         raise _in_one_place()
-    size = float(np.sqrt(max(extent.prod(axis=1).sum(), extent.max() ** 2 / len(sample)) * cells_per_bin / len(sample)))
+    area = max(extent.prod(axis=1).sum(), extent.max() ** 2 / len(sample))  # cells may lie on a line
+    size = float(np.sqrt(area * cells_per_bin / len(sample)))
     for _ in range(5):
         index = grid_index(xy, origin[sample], size * _aspect(shape), shape, None)
         size *= np.sqrt(min(cells_per_bin, len(sample)) * len(_occupied(sample, index)[1]) / len(sample))
@@ -103,14 +104,14 @@ def check_request(bin_size: float | None, n_bins: int | None, shape: str) -> Non
         raise ValueError(f"{option('n_bins', n_bins)} is not allowed. Pass a whole number of bins a side, at least 2.")
 
 
-def _whole_squares(lattice: Lattice, bin_size: float | None, shape: str) -> int | None:
+def _whole_squares(lattice: SquareArray, bin_size: float | None, shape: str) -> int | None:
     """The squares of the lattice along a side of a bin, if the bins can hold whole ones."""
     if shape != "square":
         return None
     return round(CELLS_PER_BIN**0.5) if bin_size is None else lattice.squares_across(bin_size)
 
 
-def _about_squares(lattice: Lattice, bin_size: float | None, squares: int | None) -> Iterator[Notice]:
+def _about_squares(lattice: SquareArray, bin_size: float | None, squares: int | None) -> Iterator[Notice]:
     if squares and bin_size is None:
         size = float(f"{squares * lattice.spacing:.3g}")
         yield Note(f"Chose {option('bin_size', size)}, for {squares} × {squares} squares a bin.")
@@ -127,7 +128,7 @@ def lay_grid(
     bin_size: float | None,
     n_bins: int | None,
     shape: str,
-    lattice: Lattice | None = None,
+    lattice: SquareArray | None = None,
 ) -> Grid:
     """A grid for each sample, starting at its least x and y. On a ``lattice`` it follows the squares."""
     check_request(bin_size, n_bins, shape)
@@ -143,10 +144,8 @@ def lay_grid(
         raise _in_one_place()
     if lattice and squares:
         exact = np.allclose(squares * lattice.pitch, bin_size or 0, rtol=1e-9)
-        origin, pitch = (
-            origin - lattice.pitch / 2,
-            np.full(origin.shape, float(bin_size or 0)) if exact else squares * lattice.pitch,
-        )
+        pitch = np.full(origin.shape, float(bin_size or 0)) if exact else squares * lattice.pitch
+        origin = origin - lattice.pitch / 2
     elif n_bins is None:
         size = bin_size or choose_size(xy, sample, shape)
         if bin_size is None:

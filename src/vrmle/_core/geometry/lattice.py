@@ -12,7 +12,7 @@ _SOME = 20_000
 
 
 @dataclass(frozen=True)
-class Lattice:
+class SquareArray:
     #: For each sample: the angle by which the lattice is turned against the axes, and its pitch along each of them.
     turn: np.ndarray
     pitch: np.ndarray
@@ -31,11 +31,12 @@ def turned(xy: np.ndarray, angle: np.ndarray) -> np.ndarray:
     """Each point turned about the origin by its own angle."""
     if not angle.any():
         return xy
-    cos, sin = np.cos(angle), np.sin(angle)
+    cos = np.cos(angle)
+    sin = np.sin(angle)
     return np.column_stack([cos * xy[:, 0] - sin * xy[:, 1], sin * xy[:, 0] + cos * xy[:, 1]])
 
 
-def find_lattice(xy: np.ndarray, sample: np.ndarray, places: np.ndarray | None) -> Lattice | None:
+def find_lattice(xy: np.ndarray, sample: np.ndarray, places: np.ndarray | None) -> SquareArray | None:
     """``places`` are the units' columns and rows, if they are known. Otherwise the lattice must follow the axes."""
     found = []
     for rows in members(sample) if sample.any() else [np.s_[:]]:
@@ -44,7 +45,7 @@ def find_lattice(xy: np.ndarray, sample: np.ndarray, places: np.ndarray | None) 
         if steps is None or (fit := _fit(xy[rows][::step], steps[::step])) is None:
             return None
         found.append(fit)
-    lattice = Lattice(*map(np.array, zip(*found, strict=True)))
+    lattice = SquareArray(*map(np.array, zip(*found, strict=True)))
     return lattice if np.ptp(lattice.pitch) < 0.01 * lattice.spacing else None
 
 
@@ -59,7 +60,8 @@ def _steps_along_axes(xy: np.ndarray) -> np.ndarray | None:
 
 def _fit(xy: np.ndarray, steps: np.ndarray) -> tuple[float, np.ndarray] | None:
     """The turn and the pitches, if ``xy`` is a square lattice of ``steps``."""
-    steps, xy = steps - steps.mean(axis=0), xy - xy.mean(axis=0)
+    steps = steps - steps.mean(axis=0)
+    xy = xy - xy.mean(axis=0)
     if len(xy) < 16 or not np.isfinite(steps).all() or np.linalg.matrix_rank(steps) < 2:
         return None
     axes = np.linalg.lstsq(steps, xy)[0]

@@ -14,19 +14,22 @@ from vrmle._core.linalg.simd import GROUP
 from vrmle._core.mapper import serial
 
 #: Rates of the Gamma(1, rate) priors on τᵧ (R-INLA's default) and τᵤ (the paper's code).
-NOISE_RATE, SPATIAL_RATE = 5e-5, 0.01
+NOISE_RATE = 5e-5
+SPATIAL_RATE = 0.01
 _POINTS = 1001
 _TAILS = (0.025, 0.975)
 
 
-class _Grid:
+class _Quadrature:
     """The posterior on a grid of log λ. Given λ the scale is inverse gamma, so that integral is exact."""
 
     def __init__(self, likelihood: Likelihood, log_ratios: np.ndarray) -> None:
-        interval, ratios = likelihood.solver.interval, np.exp(log_ratios)
+        interval = likelihood.solver.interval
+        ratios = np.exp(log_ratios)
         self.log_ratios = log_ratios
         self.positions, total = interval.locate(ratios, 1.0)
-        self.noise, self.spatial = ratios / total, 1 / total
+        self.noise = ratios / total
+        self.spatial = 1 / total
         determinants, log_quadratic = likelihood.at(self.positions)[:2]
         self.shape = likelihood.model.df / 2 + 2
         self.rate = np.exp(log_quadratic) / 2 + NOISE_RATE / self.noise + SPATIAL_RATE / self.spatial
@@ -48,21 +51,26 @@ class _Grid:
 
     def variance_interval(self, share: np.ndarray) -> np.ndarray:
         rate = self.rate * share
-        low, high = np.log(rate.min() / self.shape) - 10, np.log(rate.max() / self.shape) + 10
+        low = np.log(rate.min() / self.shape) - 10
+        high = np.log(rate.max() / self.shape) + 10
         return np.exp(self.quantiles(lambda x: special.gammaincc(self.shape, rate * np.exp(-x)), low, high))
 
     def coefficient_interval(self, mean: np.ndarray, unit_variance: np.ndarray) -> np.ndarray:
         spread = np.sqrt(np.maximum(unit_variance, 1e-14 * unit_variance.max()) * self.rate / self.shape)
-        centre, unit = self.mass @ mean, self.mass @ spread
-        mean, spread = (mean - centre) / unit, spread / unit
-        low, high = (mean - 20 * spread).min(), (mean + 20 * spread).max()
+        centre = self.mass @ mean
+        unit = self.mass @ spread
+        mean = (mean - centre) / unit
+        spread = spread / unit
+        low = (mean - 20 * spread).min()
+        high = (mean + 20 * spread).max()
         return centre + unit * self.quantiles(lambda x: special.stdtr(2 * self.shape, (x - mean) / spread), low, high)
 
 
 def fit_bayes(likelihood: Likelihood) -> IcarFit:
-    solver, model = likelihood.solver, likelihood.model
-    grid = _Grid(likelihood, np.linspace(-60, 60, _POINTS))
-    grid = _Grid(likelihood, grid.support())
+    solver = likelihood.solver
+    model = likelihood.model
+    grid = _Quadrature(likelihood, np.linspace(-60, 60, _POINTS))
+    grid = _Quadrature(likelihood, grid.support())
     mix = solver.nodes.weights(grid.positions)
 
     at_nodes = []
@@ -76,7 +84,8 @@ def fit_bayes(likelihood: Likelihood) -> IcarFit:
 
     mean_mix = mix @ grid.mass
     centred = mix - mean_mix[:, None]
-    between, within = (centred * grid.mass) @ centred.T, mix @ (grid.mass * grid.mean_scale)
+    between = (centred * grid.mass) @ centred.T
+    within = mix @ (grid.mass * grid.mean_scale)
 
     def moments(means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return (means @ mean_mix)[:, None], (within @ variances + ((means @ between) * means).sum(axis=1))[:, None]

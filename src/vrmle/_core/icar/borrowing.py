@@ -18,7 +18,8 @@ from vrmle._core.mapper import Mapper
 
 _COMPONENTS = 24
 #: The components are made from at most this many of the most abundant genes, and this many values.
-_MOST_GENES, _MOST_VALUES = 1000, 100_000_000
+_MOST_GENES = 1000
+_MOST_VALUES = 100_000_000
 #: A bin's own weight, as a share of that of all its neighbours.
 _OWN_WEIGHT = 0.75
 #: Shares are shrunk to the gene's mean with this part of a typical neighbourhood's counts. Only thin bins feel it.
@@ -56,7 +57,7 @@ class _View:
         return np.sqrt(found, out=found)
 
 
-class Panel:
+class GeneComponents:
     """The components of the square-root shares of the candidate ``genes``, which are columns of ``matrix[rows]``."""
 
     def __init__(
@@ -70,7 +71,8 @@ class Panel:
         mapper: Mapper,
     ) -> None:
         """``totals`` and ``dispersion`` have a place for every column. One with a total of zero is left out."""
-        self._graph, self._library = graph, library
+        self._graph = graph
+        self._library = library
         own = sparse.identity(graph.n_units) * _OWN_WEIGHT * np.median(graph.degree[graph.degree > 0])
         self._views = [_View(each, each @ library) for each in (graph.adjacency, (graph.adjacency + own).tocsr())]
         self._prior = _SHRINKAGE * float(np.median(self._views[0].depth[self._views[0].depth > 0]))
@@ -84,7 +86,8 @@ class Panel:
         if not self.n_components:
             return
 
-        columns, overall = by_gene(matrix, rows, genes, np.float32), totals[genes] / library.sum()
+        columns = by_gene(matrix, rows, genes, np.float32)
+        overall = totals[genes] / library.sum()
         blocks = split(np.arange(count), LANES)
 
         def roots(block: np.ndarray, views: list[_View]) -> list[np.ndarray]:
@@ -161,9 +164,12 @@ def _ridge_poisson(
 
     The intercept is profiled out: the means are scaled to the counts' total at each step.
     """
-    k, total = columns.shape[1], counts.sum()
+    k = columns.shape[1]
+    total = counts.sum()
     single = columns.astype(np.float32)  # enough for the curvature
-    slopes, penalty, linear = np.zeros(k), 10.0, np.zeros(len(counts))
+    slopes = np.zeros(k)
+    penalty = 10.0
+    linear = np.zeros(len(counts))
     for _ in range(_MOST_STEPS):
         mean = exposure * np.exp(linear - linear.max())
         mean *= total / mean.sum()
@@ -173,9 +179,11 @@ def _ridge_poisson(
         step = covariance @ ((counts - mean) @ columns - penalty * slopes)
         change = columns @ step
         damping = max(1, np.abs(change).max() / 3)
-        slopes, linear = slopes + step / damping, linear + change / damping
+        slopes = slopes + step / damping
+        linear = linear + change / damping
         parameters = k - penalty * np.trace(covariance)
-        before, penalty = penalty, float(np.clip(parameters / max(slopes @ slopes, 1e-12), 0.1, 1e6))
+        before = penalty
+        penalty = float(np.clip(parameters / max(slopes @ slopes, 1e-12), 0.1, 1e6))
         if mean @ change**2 < 0.5 and (abs(np.log(penalty / before)) < 0.2 or parameters < 0.5):
             break
     return slopes, covariance, float(parameters)

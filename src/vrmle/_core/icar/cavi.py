@@ -22,7 +22,8 @@ def fit_cavi(
     while len(trace) < max_iter and not stopped:
         determinants, quadratic, d_determinants, d_quadratic = likelihood.parts(variances)
         growth = -(d_determinants + d_quadratic) / dimensions
-        previous, variances = variances, variances * (1 + growth)
+        previous = variances
+        variances = variances * (1 + growth)
         trace.append((dimensions @ (growth - np.log1p(growth)) - determinants - quadratic) / 2)
         stopped = len(trace) > 1 and abs(trace[-1] - trace[-2]) < tol
     converged = stopped and likelihood.optimum.elbo[0] - trace[-1] < _STALLED

@@ -40,7 +40,8 @@ def _whitened(model: Model, excess: np.ndarray) -> tuple[np.ndarray, Columns]:
     The result has the slopes' columns once for each ratio. A sample's own slopes are numbered before the shared
     ones, so the triangular factor never mixes two samples, and the pattern stays as it is.
     """
-    slopes, width = model.slopes, model.slopes.width
+    slopes = model.slopes
+    width = model.slopes.width
     parts = list(zip(slopes.groups.members, slopes.index, strict=True))
     information = np.zeros((GROUP, width + 1, width + 1))  # the last row and column take the unused slots
     for units, index in parts:
@@ -74,14 +75,17 @@ class Conditional:
     """
 
     def __init__(self, model: Model, ratios: np.ndarray) -> None:
-        self.model, self.ratios = model, ratios
+        self.model = model
+        self.ratios = ratios
         self._inverse: Cholesky | _PieceMeans
         # K X̃ = gain · W · excess. This form of it has no cancellation at small λ. Axes: (ratios, slots, units).
         if np.isinf(ratios).all():
-            self._inverse, self._gain = _PieceMeans(model), np.ones(GROUP)
+            self._inverse = _PieceMeans(model)
+            self._gain = np.ones(GROUP)
             excess = np.tile(model.slopes.values, (GROUP, 1, 1))
         else:
-            self._inverse, self._gain = model.graph.factor(model.weights, ratios), ratios
+            self._inverse = model.graph.factor(model.weights, ratios)
+            self._gain = ratios
             excess = self._inverse.solve(model.rough_slopes)
         self._root, self._contrasts = _whitened(model, excess)
 
@@ -100,8 +104,10 @@ class Conditional:
 
         Summing it at the posterior mean costs more than :meth:`Forms.explained`, but nothing cancels at small λ.
         """
-        model, observed = self.model, self.model.weights > 0
-        fitted, slopes = aligned_zeros(len(block), LANES), np.zeros((model.slopes.width, LANES))
+        model = self.model
+        observed = self.model.weights > 0
+        fitted = aligned_zeros(len(block), LANES)
+        slopes = np.zeros((model.slopes.width, LANES))
         self.add_means(block, np.eye(GROUP, LANES), fitted, slopes)
         field = fitted[:, :GROUP] - model.slopes @ slopes[:, :GROUP]
         weights = model.weights[observed, None]
@@ -118,10 +124,13 @@ class Conditional:
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
         """The posterior variances of u and of β in units of σ²ₑ, as (GROUP, units) and (GROUP, columns)."""
-        model, levels = self.model, self.model.levels
-        diagonals, solved_levels = self._inverse.inverse_diagonal(), self._inverse.solve(levels.values)
+        model = self.model
+        levels = self.model.levels
+        diagonals = self._inverse.inverse_diagonal()
+        solved_levels = self._inverse.solve(levels.values)
         contrasts = self._contrasts.values.reshape(GROUP, -1, len(model.weights))
-        of_u, of_beta = [], []
+        of_u = []
+        of_beta = []
         for lane, gain in enumerate(self._gain):
             # With the slopes held fixed, the field's covariance is A⁻¹.
             on_levels = levels.holding(solved_levels[lane])

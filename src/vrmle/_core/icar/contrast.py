@@ -25,7 +25,8 @@ from vrmle._core.linalg.simd import COLUMNS, GROUP, LANES, aligned_zeros
 from vrmle._core.mapper import Mapper
 
 #: The rungs of the ladder of λ, which are about a factor of two apart, and the tiles of the sandwich error.
-N_RUNGS, N_TILES = 16, 16
+N_RUNGS = 16
+N_TILES = 16
 #: Further sums that a caller may ask for.
 N_SUMS = LANES - N_TILES
 
@@ -59,7 +60,7 @@ class Slopes:
 
 
 @dataclass(frozen=True)
-class _Fits:
+class _RungFits:
     """Generalised least squares at each gene's best rung."""
 
     rung: np.ndarray
@@ -72,7 +73,9 @@ class FieldTest:
     """A unit with a ``library`` of zero is held out. ``rows`` are the units' rows in a matrix of counts."""
 
     def __init__(self, graph: Graph, rows: np.ndarray, library: np.ndarray, xy: np.ndarray, sample: np.ndarray) -> None:
-        self._graph, self._rows, self._tiler = graph, rows, Tiler(xy, sample)
+        self._graph = graph
+        self._rows = rows
+        self._tiler = Tiler(xy, sample)
         self._per_count = np.divide(1, library, out=np.zeros(len(library)), where=library > 0)
         self._weights = graph.anchored(library) / library[library > 0].mean()
         self._interval = Interval(*graph.spectrum(self._weights))
@@ -86,7 +89,8 @@ class FieldTest:
 
     def waves_across(self, x: np.ndarray) -> float:
         """How many times finer x is than the broadest pattern that the tissue has room for."""
-        centred, seen = x[:, None] - self._graph.piece_means(x[:, None], self._weights), self._per_count > 0
+        centred = x[:, None] - self._graph.piece_means(x[:, None], self._weights)
+        seen = self._per_count > 0
         steps = (x[self._edges.row] - x[self._edges.col]) * seen[self._edges.row] * seen[self._edges.col]
         return float(
             np.sqrt(self._edges.data @ steps**2 / 2 * self._interval.long / (self._weights @ centred[:, 0] ** 2))
@@ -122,7 +126,8 @@ class FieldTest:
 
     def _quadratic_forms(self, matrix: sparse.csr_matrix, mapper: Mapper) -> np.ndarray:
         """``y'Ky`` as (rungs, genes). This is all the work that is done gene by gene."""
-        to_weighted, found = (self._weights * self._per_count)[:, None], np.empty((N_RUNGS, matrix.shape[1]))
+        to_weighted = (self._weights * self._per_count)[:, None]
+        found = np.empty((N_RUNGS, matrix.shape[1]))
 
         def weighted(genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             block = gather(matrix, self._rows, genes)
@@ -139,7 +144,8 @@ class FieldTest:
         per_square[self._rows] = self._weights * self._per_count**2
         depth = np.divide(1, per_square, out=np.zeros(len(per_square)), where=per_square > 0)
         squares = squares_over_depth(matrix, depth, np.ones(matrix.shape[1]))[1]
-        panels, forwards = self._graph.panels, dict[int, Forward]()
+        panels = self._graph.panels
+        forwards = dict[int, Forward]()
         for batch in split(np.arange(matrix.shape[1]), self._factors.batch_size(len(self._rows), n_threads=8)):
             blocks = mapper(weighted, split(batch, LANES))
             for wave in self._factors.waves(mapper):
@@ -156,7 +162,9 @@ class FieldTest:
 
     def _against_terms(self, factor: Cholesky, matrix: sparse.csr_matrix, terms: np.ndarray) -> tuple[np.ndarray, ...]:
         """For each rung of a group: ``log|A|``, ``X'KX`` and ``X'Ky``, for all terms X."""
-        gram, cross, every_gene = [], [], np.zeros(matrix.shape[1])
+        gram = []
+        cross = []
+        every_gene = np.zeros(matrix.shape[1])
         for part in split(terms.T, COLUMNS):
             weighted = aligned_zeros(len(terms), COLUMNS, GROUP)
             weighted[:, : len(part)] = self._weights[:, None, None] * self._rough(
@@ -170,19 +178,23 @@ class FieldTest:
 
     def _fit(
         self, quadratic: np.ndarray, determinants: np.ndarray, gram: np.ndarray, cross: np.ndarray, columns: list[int]
-    ) -> _Fits:
+    ) -> _RungFits:
         """Choose each gene's rung by REML."""
-        graph, gram, cross = self._graph, gram[:, columns][:, :, columns], cross[:, columns]
-        inverse, df = np.linalg.inv(gram), int((self._weights > 0).sum()) - graph.n_pieces - len(columns)
+        graph = self._graph
+        gram = gram[:, columns][:, :, columns]
+        cross = cross[:, columns]
+        inverse = np.linalg.inv(gram)
+        df = int((self._weights > 0).sum()) - graph.n_pieces - len(columns)
         beta = inverse @ cross
         squares = np.maximum(quadratic - (beta * cross).sum(axis=1), 1e-12 * quadratic)
         shared = (
             determinants - (graph.n_units - graph.n_pieces) * np.log(self.ratios.ravel()) + np.linalg.slogdet(gram)[1]
         )
-        deviance, genes = df * np.log(squares) + shared[:, None], np.arange(quadratic.shape[1])
+        deviance = df * np.log(squares) + shared[:, None]
+        genes = np.arange(quadratic.shape[1])
         rung = np.nan_to_num(deviance).argmin(axis=0)
         error = np.sqrt(squares[rung, genes] / df * inverse[rung, -1, -1])
-        return _Fits(np.where(np.isfinite(deviance).all(axis=0), rung, -1), beta[rung, :, genes], error, df)
+        return _RungFits(np.where(np.isfinite(deviance).all(axis=0), rung, -1), beta[rung, :, genes], error, df)
 
     def _finish(
         self,
@@ -192,7 +204,7 @@ class FieldTest:
         design: np.ndarray,
         gram: np.ndarray,
         effect: Effect,
-        fits: _Fits,
+        fits: _RungFits,
         out: dict[str, np.ndarray],
     ) -> None:
         """Fill in ``out`` for the genes whose rung is in this group."""
@@ -202,18 +214,22 @@ class FieldTest:
         inverse = np.linalg.inv(gram)
         x = design @ (inverse[:, -1] / inverse[:, -1:, -1]).T  # at each rung, less what the other columns explain
         rough = self._rough(factor, x[:, None])[:, 0]
-        k, weights = self._weights[:, None] * rough, aligned_zeros(len(x), GROUP, LANES)
+        k = self._weights[:, None] * rough
+        weights = aligned_zeros(len(x), GROUP, LANES)
         weights[..., :N_TILES] = self._scores_by_tile(factor, group, lanes, x - rough, rough).swapaxes(1, 2)
         for lane in lanes:
             further = effect.further(k[:, lane])
             weights[:, lane, N_TILES : N_TILES + further.shape[1]] = further
-        of_design, of_one = np.tensordot(design, weights, (0, 0)), weights.sum(axis=0)
+        of_design = np.tensordot(design, weights, (0, 0))
+        of_one = weights.sum(axis=0)
         weights *= self._per_count[:, None, None]
         sums = weighted_sums(matrix, self._rows, weights, lane_of)
 
         for lane in lanes:
-            genes, own = np.flatnonzero(lane_of == lane), of_design[:, lane]
-            slope, information = fits.beta[genes, -1], inverse[lane, -1] / inverse[lane, -1, -1] @ own[:, :N_TILES]
+            genes = np.flatnonzero(lane_of == lane)
+            own = of_design[:, lane]
+            slope = fits.beta[genes, -1]
+            information = inverse[lane, -1] / inverse[lane, -1, -1] @ own[:, :N_TILES]
             scores = sums[genes, :N_TILES] - fits.beta[genes] @ own[:, :N_TILES]
             errors, dfs = zip((fits.error[genes], fits.df), sandwich(scores, information), strict=True)
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -238,7 +254,9 @@ class FieldTest:
         The score is ``Σ w(x - Sx)(r - Sr)`` over units plus ``λ Σ ΔSx·ΔSr`` over edges, half of each edge to either
         end. The terms in Sr become weights on r through one solve for each tile.
         """
-        n, edges, units = len(smooth), self._edges, np.arange(len(smooth))
+        n = len(smooth)
+        edges = self._edges
+        units = np.arange(len(smooth))
         on_r, on_smoothed = np.zeros((2, n, N_TILES, GROUP))
         for lane in lanes:
             steps = smooth[edges.row, lane] - smooth[edges.col, lane]
@@ -246,9 +264,8 @@ class FieldTest:
             weighted = self._weights * rough[:, lane]
             tile = self._tiler.cut(weighted * rough[:, lane] + np.bincount(edges.row, half_pull * steps, n), N_TILES)
             on_r[units, tile, lane] = weighted
-            on_smoothed[..., lane] = -np.bincount(
-                edges.col * np.intp(N_TILES) + tile[edges.row], half_pull, n * N_TILES
-            ).reshape(n, -1)
+            unit_and_tile = edges.col * np.intp(N_TILES) + tile[edges.row]
+            on_smoothed[..., lane] = -np.bincount(unit_and_tile, half_pull, n * N_TILES).reshape(n, -1)
             on_smoothed[units, tile, lane] += np.bincount(edges.row, half_pull, n) - weighted
         return on_r + self._weights[:, None, None] * factor.solve_by_lane(on_smoothed)
 
@@ -263,6 +280,7 @@ def sandwich(scores: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, f
 
     ``scores`` is (genes, tiles).
     """
-    total, count = information.sum(), len(information)
+    total = information.sum()
+    count = len(information)
     shifts = scores / np.maximum(total - information, 1e-9 * total)
     return np.sqrt((count - 1) / count * (shifts**2).sum(axis=1)), max(total**2 / (information**2).sum() - 1, 0.5)

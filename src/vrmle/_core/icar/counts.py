@@ -25,7 +25,8 @@ PRIOR_POWER = 1.0
 TOLERANCE = 0.05
 #: Beyond this many units the steps only estimate the field's number of parameters, and log τ may stop this far away.
 #: Its own standard error is larger for all but the commonest genes, and the maps do not show the difference.
-_LARGE, _LARGE_TOLERANCE = 15_000, 0.2
+_LARGE = 15_000
+_LARGE_TOLERANCE = 0.2
 _MOST_STEPS = 40
 _PRECISIONS = (np.log(1e-2), np.log(1e7))
 
@@ -49,12 +50,15 @@ class _Search:
     """The state of a set of genes on their way to their modes and their τ."""
 
     def __init__(self, graph: Graph, counts: np.ndarray, expected: np.ndarray, dispersion: np.ndarray) -> None:
-        self.graph, self.counts, self.expected = graph, counts / dispersion, expected / dispersion
+        self.graph = graph
+        self.counts = counts / dispersion
+        self.expected = expected / dispersion
         around = _blurred(graph, self.counts), _blurred(graph, self.expected)
         self.field = np.log((around[0] + 1) / (around[1] + 1))
         self.variance = np.full(counts.shape, np.nan)
         self.log_precision = np.clip(np.log(0.5 / (1e-3 + self.field.var(axis=1))), *_PRECISIONS)
-        self.likelihood, self.converged = np.empty(len(counts)), np.zeros(len(counts), dtype=bool)
+        self.likelihood = np.empty(len(counts))
+        self.converged = np.zeros(len(counts), dtype=bool)
         #: The last step's log τ and the change that it asked for.
         self._before = np.full((2, len(counts)), np.nan)
         self._signs = None
@@ -64,17 +68,23 @@ class _Search:
 
     def step(self, genes: np.ndarray, tolerance: float, room: Scratch) -> None:
         """One Newton step in u and one step in τ, for GROUP genes, which may repeat."""
-        graph, counts, field = self.graph, self.counts[genes], self.field[genes]
-        log_precision, mean = self.log_precision[genes], self.expected[genes] * np.exp(field)
-        precision, by_unit = np.exp(log_precision), np.ascontiguousarray(mean.T)
+        graph = self.graph
+        counts = self.counts[genes]
+        field = self.field[genes]
+        log_precision = self.log_precision[genes]
+        mean = self.expected[genes] * np.exp(field)
+        precision = np.exp(log_precision)
+        by_unit = np.ascontiguousarray(mean.T)
         factor = Cholesky(graph.pattern, graph.adjacency, by_unit + graph.degree[:, None] * precision, precision, room)
         move = factor.solve_each(mean * field + counts - mean) - field
         field = field + np.clip(move, -3, 1.5)  # the exponential punishes a step that is too long
         if self._signs is None:
             variance = np.ascontiguousarray(factor.inverse_diagonal())
-            traces, settled = (variance * mean).sum(axis=1), (move**2 / variance).max(axis=1) < (4 * tolerance) ** 2
+            traces = (variance * mean).sum(axis=1)
+            settled = (move**2 / variance).max(axis=1) < (4 * tolerance) ** 2
         else:  # what a Newton step leaves is about half of its square
-            traces, tolerance = factor.estimate_traces(by_unit, self._signs), _LARGE_TOLERANCE
+            traces = factor.estimate_traces(by_unit, self._signs)
+            tolerance = _LARGE_TOLERANCE
             settled = (mean * move**4).sum(axis=1) / 4 < 0.01 * traces
 
         # At the optimum the field's roughness equals its effective number of parameters (Fellner and Schall).
@@ -95,7 +105,8 @@ class _Search:
 
     def add_variances(self, genes: np.ndarray, room: Scratch) -> None:
         """At the modes of GROUP genes."""
-        graph, precision = self.graph, np.exp(self.log_precision[genes])
+        graph = self.graph
+        precision = np.exp(self.log_precision[genes])
         diagonal = (
             np.ascontiguousarray((self.expected[genes] * np.exp(self.field[genes])).T)
             + graph.degree[:, None] * precision
@@ -104,7 +115,8 @@ class _Search:
 
     def _stretched(self, genes: np.ndarray, change: np.ndarray) -> np.ndarray:
         """The plain update crawls when the counts say little. The secant through the last two steps does not."""
-        moved, gained = self.log_precision[genes] - self._before[0, genes], self._before[1, genes] - change
+        moved = self.log_precision[genes] - self._before[0, genes]
+        gained = self._before[1, genes] - change
         with np.errstate(invalid="ignore", divide="ignore"):
             stretch = np.where(moved * gained > 0, np.clip(moved / gained, 0.5, 30), 2)
         return np.clip(stretch * change, -2, 2)
@@ -148,11 +160,11 @@ def fit_counts(
 
     # What the exposure alone contributes to the likelihood, so that fits with different exposures can be compared.
     offset = (search.counts * np.log(search.expected)).sum(axis=1)
-    totals, expected = graph.piece_sums(search.counts.T).T, graph.piece_sums(search.expected.T).T
+    totals = graph.piece_sums(search.counts.T).T
+    expected = graph.piece_sums(search.expected.T).T
     levels = np.log(totals / expected)
-    flat = (totals * (levels - 1) - np.log(totals / graph.piece_size) / 2).sum(
-        axis=1
-    ) - graph.log_pseudo_determinant / 2
+    by_piece = totals * (levels - 1) - np.log(totals / graph.piece_size) / 2
+    flat = by_piece.sum(axis=1) - graph.log_pseudo_determinant / 2
     return CountFit(
         log_rate=search.field + np.log(rate),
         variance=search.variance,

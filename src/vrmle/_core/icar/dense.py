@@ -39,13 +39,16 @@ class DenseModel:
         # Levels of pieces that X cannot express are fixed effects here, and are reported as part of u.
         span = np.linalg.qr(design)[0]
         _, outside, directions = np.linalg.svd(null - span @ (span.T @ null), full_matrices=False)
-        self._design, self._free_levels = design, null @ linalg.null_space(directions[outside < 1e-7])
+        self._design = design
+        self._free_levels = null @ linalg.null_space(directions[outside < 1e-7])
         self._observed = weights > 0
         self._root = np.sqrt(weights[self._observed])
         fixed = self._whiten(np.hstack([design, self._free_levels]))
         check_degrees_of_freedom(len(fixed) - fixed.shape[1], n_pieces)
         basis, upper = linalg.qr(fixed)
-        basis, contrasts, upper = (basis[:, : fixed.shape[1]], basis[:, fixed.shape[1] :], upper[: fixed.shape[1]])
+        contrasts = basis[:, fixed.shape[1] :]
+        basis = basis[:, : fixed.shape[1]]
+        upper = upper[: fixed.shape[1]]
         self._regression = linalg.solve_triangular(upper, basis.T)
 
         self._cross = self._whiten(self._prior)
@@ -73,7 +76,8 @@ class DenseModel:
 
     def _slope(self, log_ratio: float, squares: np.ndarray) -> float:
         ratio = np.exp(log_ratio)
-        share, others = ratio / (ratio + self._spectrum), ratio / (ratio + self._determinant_spectrum)
+        share = ratio / (ratio + self._spectrum)
+        others = ratio / (ratio + self._determinant_spectrum)
         return float(np.average(share, weights=squares * share) - others.mean())
 
     def _maximise(self, squares: np.ndarray) -> tuple[float, float]:
@@ -97,7 +101,8 @@ class DenseModel:
             return constant_fit(*self._design.shape)
         noise, spatial = self._maximise(residuals**2)
         elbo, scale = self._profile(residuals**2, noise, spatial)
-        noise, spatial = noise * scale, spatial * scale
+        noise = noise * scale
+        spatial = spatial * scale
 
         # Kriging through P = HH', which stays finite where V is singular.
         half = self._contrasts / np.sqrt(noise + spatial * self._spectrum)
@@ -109,7 +114,8 @@ class DenseModel:
         covariance = fixed_times_v @ self._regression.T - fixed_gain @ fixed_gain.T
         with_field = fixed_gain @ field_gain.T - spatial * self._regression @ self._cross
 
-        p, levels = self._design.shape[1], self._free_levels
+        p = self._design.shape[1]
+        levels = self._free_levels
         u = field_gain @ whitened + levels @ coefficients[p:]
         variance = spatial * np.diag(self._prior) - (field_gain**2).sum(axis=1)
         variance += ((levels @ covariance[p:, p:] + 2 * with_field[p:].T) * levels).sum(axis=1)

@@ -65,7 +65,8 @@ def best_positions(series: np.ndarray, start: np.ndarray | None = None) -> np.nd
     """For each row, the best position and the two ends of its interval: of all, or uphill from ``start``."""
     series = np.nan_to_num(series)
     series[:, 0] = 0  # comparisons are sharper without it
-    positions, slopes = np.empty((len(series), 3)), np.ascontiguousarray(chebyshev.chebder(series, axis=1))
+    positions = np.empty((len(series), 3))
+    slopes = np.ascontiguousarray(chebyshev.chebder(series, axis=1))
     if start is None:
         maximise(series, slopes, np.linspace(-1, 1, 3 * series.shape[1] + 1), positions)
     else:
@@ -85,7 +86,8 @@ def estimates_at(
     fitted = np.isfinite(elbo)
     noise, spatial = nodes.interval.variances(np.where(fitted, positions.T, np.nan))
     fraction, high, low = spatial_fraction(noise, spatial, nodes.typical_variance)
-    status, scale = boundary_status(noise[0], spatial[0]), np.exp(quadratic) / nodes.model.df
+    status = boundary_status(noise[0], spatial[0])
+    scale = np.exp(quadratic) / nodes.model.df
     status[is_spoilt] = "not_converged"
     status[~fitted] = "constant"
     lr_stat = np.where(positions[:, 0] == 1, 0 * elbo, 2 * np.maximum(elbo - without_field, 0))
@@ -100,7 +102,8 @@ def value_at(series: np.ndarray, positions: np.ndarray) -> np.ndarray:
 def estimate(solver: Solver, quadratic: np.ndarray) -> Estimates:
     """Maximise each row of :meth:`Solver.quadratic_series` on the closed interval."""
     series = profile_series(solver, quadratic)
-    positions, is_spoilt = best_positions(series), np.abs(series[:, -2:]).sum(axis=1) > _WORST_TAIL
+    positions = best_positions(series)
+    is_spoilt = np.abs(series[:, -2:]).sum(axis=1) > _WORST_TAIL
     best = positions[:, 0]
     return estimates_at(
         solver, positions, value_at(series, best), value_at(quadratic, best), series.sum(axis=1), is_spoilt

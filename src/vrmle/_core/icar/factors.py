@@ -25,7 +25,8 @@ class Factors(Generic[T]):
     """
 
     def __init__(self, make: Callable[[int], T], n_groups: int, bytes_each: int) -> None:
-        self._make, self._n_groups = weakref.WeakMethod(make), n_groups
+        self._make = weakref.WeakMethod(make)
+        self._n_groups = n_groups
         self.bytes = bytes_each * n_groups
         self.are_kept = self.bytes <= FACTOR_BYTES
         fitting = max(1, FACTOR_BYTES // 2 // bytes_each)
@@ -47,7 +48,8 @@ class Factors(Generic[T]):
 
     def waves(self, mapper: Mapper = serial, groups: Iterable[int] | None = None) -> Iterator[dict[int, T]]:
         """All groups, or some, as many at a time as fit in memory. A wave is emptied after its turn."""
-        wanted, make = list(range(self._n_groups) if groups is None else groups), self._make()
+        wanted = list(range(self._n_groups) if groups is None else groups)
+        make = self._make()
         assert make is not None
         if self.are_kept:
             with self._lock:

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from vrmle._core.linalg.cholesky import Cholesky
-from vrmle._core.linalg.forward import Panels, cut_panels
+from vrmle._core.linalg.forward import FactorPanels, cut_panels
 from vrmle._core.linalg.simd import COLUMNS, GROUP
 from vrmle._core.linalg.symbolic import analyse
 from vrmle._core.options import option
@@ -86,7 +86,8 @@ class Graph:
 
         ``order`` is that of ``weights``, as the graph's places, if it is not the graph's own.
         """
-        weights, piece = weights.astype(np.float64), self.piece if order is None else self.piece[order]
+        weights = weights.astype(np.float64)
+        piece = self.piece if order is None else self.piece[order]
         empty = np.flatnonzero(np.bincount(piece, weights)[piece] == 0)
         weights[empty[np.unique(piece[empty], return_index=True)[1]]] = weights[weights > 0].mean()
         return weights
@@ -96,7 +97,7 @@ class Graph:
         return Cholesky(self.pattern, self.adjacency, diagonal[:, None] + self.degree[:, None] * ratios, ratios)
 
     @cached_property
-    def panels(self) -> Panels:
+    def panels(self) -> FactorPanels:
         return cut_panels(self.pattern)
 
     @cached_property
@@ -117,7 +118,8 @@ class Graph:
     @cached_property
     def typical_variance(self) -> float:
         """The geometric mean of diag R⁺ over units that have a neighbour."""
-        ones, size = np.ones(self.n_units), self.piece_size[self.piece]
+        ones = np.ones(self.n_units)
+        size = self.piece_size[self.piece]
         row_means = self._grounded.solve(ones[None])[0, 0] / size
         grand_means = self.piece_means(row_means[:, None], ones)[:, 0]
         variance = self._grounded.inverse_diagonal()[0] - 2 * row_means + grand_means

@@ -36,7 +36,8 @@ def predictor(
     weights = np.where(test, 0, weights)
     train = weights > 0
     design = design[:, independent_columns(design[train])]  # a rare label may lie wholly in the test set
-    fit, root = estimator(method, graph, design, weights, **options), np.sqrt(weights[train])
+    fit = estimator(method, graph, design, weights, **options)
+    root = np.sqrt(weights[train])
     scaled = design[train] * root[:, None]
     norms = np.linalg.norm(scaled, axis=0)
 

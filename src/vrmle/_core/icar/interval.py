@@ -68,7 +68,8 @@ class Nodes:
         starts = np.clip(GROUP * np.rint((centres - size / 2) / GROUP).astype(int), 0, count - size)
         weights = np.zeros((count, len(positions)))
         for column, (position, start) in enumerate(zip(positions, starts, strict=True)):
-            nodes, same = self.positions[start : start + size], np.eye(size, dtype=bool)
+            nodes = self.positions[start : start + size]
+            same = np.eye(size, dtype=bool)
             lagrange = np.where(same, 1, (position - nodes) / (nodes[:, None] - nodes + same))
             weights[start : start + size, column] = lagrange.prod(axis=1)
         return weights

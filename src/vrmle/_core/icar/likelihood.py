@@ -16,7 +16,8 @@ class Likelihood:
     """``ℓ(σ²ₑ, σ²ᵤ) = -½(determinants + quadratic)``. Once this is built, nothing costs more with more units."""
 
     def __init__(self, solver: Solver, y: np.ndarray) -> None:
-        self.solver, self.model = solver, solver.model
+        self.solver = solver
+        self.model = solver.model
         observed = np.where(self.model.weights > 0, y[self.model.graph.order], 0.0)
         # One copy for each ratio of a group, so that all four posteriors come from one pass.
         self.residuals = Residuals.of(self.model, as_block(np.tile(observed[:, None], GROUP)))
@@ -34,7 +35,8 @@ class Likelihood:
 
     def parts(self, variances: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
         """The determinant and quadratic terms, and their gradients in the two log-variances."""
-        interval, df = self.solver.interval, self.model.df
+        interval = self.solver.interval
+        df = self.model.df
         position, scale = interval.locate(*variances)
         determinants, log_quadratic, determinants_slope, quadratic_slope = self.at(position)
         noise, spatial = variances

@@ -17,8 +17,11 @@ def elbo_and_gradients(
     likelihood: Likelihood, factors: np.ndarray, diagonal: np.ndarray, variances: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """The ELBO with μ at its optimum, and its gradients in B, d and the log-variances. O(nk²)."""
-    model, (noise, spatial) = likelihood.model, variances
-    weights, levels, squares = model.weights, model.levels.dense(), diagonal**2
+    model = likelihood.model
+    noise, spatial = variances
+    weights = model.weights
+    levels = model.levels.dense()
+    squares = diagonal**2
 
     weighted_basis = model.weighted_basis.dense().T
     on_noise = weights[:, None] * factors - weighted_basis.T @ (weighted_basis @ factors)  # P⊥B
@@ -61,7 +64,9 @@ class _Coordinates:
 
     def __init__(self, likelihood: Likelihood, rank: int, start: np.ndarray) -> None:
         model = likelihood.model
-        self._likelihood, self._rank, self._start = likelihood, rank, start
+        self._likelihood = likelihood
+        self._rank = rank
+        self._start = start
         slopes = model.slopes.dense()
         roughness = np.einsum("ij,ij->j", slopes, model.graph.laplacian(slopes))
         self._slopes = slopes * np.sqrt(start[1] / roughness)
@@ -75,7 +80,8 @@ class _Coordinates:
 
     def unpack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """B, d, the variances, DF, and the share of each unit's precision that comes from its observation."""
-        model, n = self._likelihood.model, self._n
+        model = self._likelihood.model
+        n = self._n
         matrix = point[: -n - 2].reshape(-1, self._rank)
         variances = self._start * np.exp(_REACH * np.tanh(point[-2:] * self._step / _REACH))
         from_noise = model.weights / variances[0]

@@ -36,11 +36,13 @@ def maximise(series: np.ndarray, derivatives: np.ndarray, grid: np.ndarray, out:
     ``grid`` runs from -1 to 1 and is fine enough to separate the local maxima.
     """
     for g in range(len(series)):
-        curve, slope = series[g], derivatives[g]
+        curve = series[g]
+        slope = derivatives[g]
         best = 1.0 if _value(curve, 1.0) >= _value(curve, -1.0) else -1.0
         rising = False
         for i in range(len(grid)):
-            was_rising, rising = rising, _value(slope, grid[i]) > 0
+            was_rising = rising
+            rising = _value(slope, grid[i]) > 0
             if was_rising and not rising:
                 peak = _crossing(slope, 0.0, grid[i - 1], grid[i])
                 if _value(curve, peak) > _value(curve, best):
@@ -62,7 +64,9 @@ def maximise(series: np.ndarray, derivatives: np.ndarray, grid: np.ndarray, out:
 def climb(series: np.ndarray, derivatives: np.ndarray, start: np.ndarray, out: np.ndarray) -> None:
     """The same for a series that holds only near ``start``: walk uphill from there, and outwards from the top."""
     for g in range(len(series)):
-        curve, slope, best = series[g], derivatives[g], start[g]
+        curve = series[g]
+        slope = derivatives[g]
+        best = start[g]
         sign = 1.0 if _value(slope, best) > 0 else -1.0
         while best != sign:
             ahead = sign * min(sign * best + _STRIDE, 1.0)
@@ -73,7 +77,8 @@ def climb(series: np.ndarray, derivatives: np.ndarray, start: np.ndarray, out: n
         level = _value(curve, best) - DROP
         out[g, 0] = best
         for side in range(2):
-            sign, end = 2.0 * side - 1, best
+            sign = 2.0 * side - 1
+            end = best
             while end != sign:
                 ahead = sign * min(sign * end + _STRIDE, 1.0)
                 if _value(curve, ahead) <= level:

@@ -15,7 +15,8 @@ class TooFewUnitsError(ValueError):
 
 def check_model(design: np.ndarray | Columns, weights: np.ndarray, piece: np.ndarray) -> None:
     """Refuse a design or a pattern of held-out units that leaves the model unidentified."""
-    design, observed = Columns.of(design), weights > 0
+    design = Columns.of(design)
+    observed = weights > 0
     if observed.sum() < design.shape[1] + MIN_DF:
         raise TooFewUnitsError(
             f"Too few units: {observed.sum()} are observed, and a design of {design.shape[1]} columns needs at "
@@ -56,7 +57,8 @@ class Model:
 
     def __init__(self, graph: Graph, design: np.ndarray | Columns, weights: np.ndarray) -> None:
         self.graph = graph
-        self.design, self.weights = Columns.of(design).reordered(graph.order), weights[graph.order]
+        self.design = Columns.of(design).reordered(graph.order)
+        self.weights = weights[graph.order]
         check_model(self.design, self.weights, graph.piece)
         self.n_observed = int((self.weights > 0).sum())
 
@@ -82,7 +84,8 @@ class Model:
             raise ValueError("A column of X varies within a piece of the graph only on held-out units. Drop it.")
 
         #: X̃: W-orthonormal, and centred on each piece. ``whole_slopes`` are the same before the centring.
-        self.slopes, self.whole_slopes = varying.of(centred), varying.of(self.basis)
+        self.slopes = varying.of(centred)
+        self.whole_slopes = varying.of(self.basis)
         self.weighted_slopes = self.slopes.holding(self.slopes.values * self.weights)
         #: RX̃, as (slots, units).
         self.rough_slopes = np.ascontiguousarray(self.graph.laplacian(self.slopes.values.T).T)

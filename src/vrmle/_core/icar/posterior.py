@@ -32,7 +32,8 @@ class Means:
     """The posterior means of a block of responses, summed over ratios."""
 
     def __init__(self, model: Model, residuals: Residuals) -> None:
-        self._model, self._residuals = model, residuals
+        self._model = model
+        self._residuals = residuals
         self._field = aligned_zeros(model.graph.n_units, LANES)
         self._slopes = np.zeros((model.slopes.width, LANES))
 
@@ -45,7 +46,8 @@ class Means:
 
     def finish(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """u and β of the first ``count`` responses."""
-        model, slopes = self._model, self._slopes[:, :count]
+        model = self._model
+        slopes = self._slopes[:, :count]
         field = self._field[:, :count] - model.whole_slopes @ slopes
         levels = model.levels.dot(field)
         field -= model.levels @ levels

@@ -58,8 +58,10 @@ def assemble(
     likelihood: Likelihood, variances: np.ndarray, posterior: Posterior, elbo: float, converged: bool, **extras: Any
 ) -> IcarFit:
     """Put a sparse estimator's answer back in the caller's order."""
-    model, optimum = likelihood.model, likelihood.optimum
-    position, beta = model.graph.position, posterior.beta[:, 0]
+    model = likelihood.model
+    optimum = likelihood.optimum
+    position = model.graph.position
+    beta = posterior.beta[:, 0]
     noise, spatial = map(float, variances)
     extras.setdefault("spatial_fraction", spatial_fraction(noise, spatial, likelihood.solver.typical_variance))
     return IcarFit(

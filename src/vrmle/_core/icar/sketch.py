@@ -12,7 +12,8 @@ from vrmle._core.linalg.margins import weighted_sums
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.mapper import Mapper
 
-_UNITS, _STEPS = 2048, 7
+_UNITS = 2048
+_STEPS = 7
 
 
 def sketch_slopes(
@@ -21,7 +22,8 @@ def sketch_slopes(
     """For each gene its slopes, and then the least and the largest log fold that they give: (genes, components + 2)."""
     k = components.shape[1]
     weights = np.zeros((len(rows), 1, LANES))
-    weights[:, 0, :k], weights[:, 0, k] = components, 1
+    weights[:, 0, :k] = components
+    weights[:, 0, k] = 1
     sums = weighted_sums(matrix, rows, weights, np.zeros(matrix.shape[1]))
     chosen = components[np.searchsorted(np.cumsum(library), (np.arange(_UNITS) + 0.5) / _UNITS * library.sum())]
     sample = (chosen - chosen.mean(axis=0) + library @ components / library.sum()).astype(np.float32)
@@ -29,8 +31,11 @@ def sketch_slopes(
     pairs = sample[:, upper[0]] * sample[:, upper[1]]
 
     def fit(own: np.ndarray) -> np.ndarray:
-        total, slopes, penalty = own[:, [k]], np.zeros((len(own), k)), np.full((len(own), 1), 10.0)
-        linear, curvature = np.zeros((len(own), _UNITS), np.float32), np.empty((len(own), k, k))
+        total = own[:, [k]]
+        slopes = np.zeros((len(own), k))
+        penalty = np.full((len(own), 1), 10.0)
+        linear = np.zeros((len(own), _UNITS), np.float32)
+        curvature = np.empty((len(own), k, k))
         for _ in range(_STEPS):
             mean = np.exp(linear - linear.max(axis=1, keepdims=True))
             mean /= mean.sum(axis=1, keepdims=True)
@@ -41,7 +46,8 @@ def sketch_slopes(
             step = (covariance @ (own[:, :k] - total * centre - penalty * slopes)[..., None])[..., 0]
             change = step.astype(np.float32) @ sample.T
             damping = np.maximum(1, np.abs(change).max(axis=1, keepdims=True) / 3)
-            slopes, linear = slopes + step / damping, linear + change / damping
+            slopes = slopes + step / damping
+            linear = linear + change / damping
             parameters = k - penalty * np.trace(covariance, axis1=1, axis2=2)[:, None]
             penalty = np.clip(parameters / np.maximum((slopes**2).sum(axis=1, keepdims=True), 1e-12), 0.1, 1e6)
         return np.column_stack([slopes, linear.min(axis=1), linear.max(axis=1)])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrmle._core.icar.borrowing import Panel
+from vrmle._core.icar.borrowing import GeneComponents
 from vrmle._core.icar.counts import fit_counts
 from vrmle._core.icar.graph import Graph
 from vrmle._core.linalg.scratch import Scratch
@@ -33,27 +33,33 @@ class Smoothed:
 class Smoother:
     graph: Graph
     library: np.ndarray
-    panel: Panel | None
+    panel: GeneComponents | None
     room: Scratch
 
     def smooth(self, counts: np.ndarray, genes: np.ndarray, dispersion: np.ndarray) -> Smoothed:
         """``counts`` is (genes, units) in the graph's order, and ``genes`` are their columns in the panel."""
         counts = counts * (self.library > 0)
-        maps, numbers = np.full((3, *counts.shape), np.nan), np.full((2, len(counts)), np.nan)
+        maps = np.full((3, *counts.shape), np.nan)
+        numbers = np.full((2, len(counts)), np.nan)
         status = np.full(len(counts), "constant", dtype=object)
         if (used := counts.sum(axis=1) > 1).any():
             with np.errstate(over="ignore", invalid="ignore"):
                 fit = self._smooth(counts[used], genes[used], dispersion[used])
-            maps[:, used], numbers[:, used] = (fit.mean, fit.low, fit.high), (fit.precision, fit.borrowed)
+            maps[:, used] = (fit.mean, fit.low, fit.high)
+            numbers[:, used] = (fit.precision, fit.borrowed)
             status[used] = fit.status
         failed = used & ~np.isfinite(maps).all(axis=(0, 2))
-        maps[:, failed], status[failed] = np.nan, "failed"
+        maps[:, failed] = np.nan
+        status[failed] = "failed"
         return Smoothed(maps[0], maps[1], maps[2], status, numbers[0], numbers[1])
 
     def _smooth(self, counts: np.ndarray, genes: np.ndarray, dispersion: np.ndarray) -> Smoothed:
         alone = fit_counts(self.graph, counts, np.broadcast_to(self.library, counts.shape), dispersion, room=self.room)
-        centre, variance, converged = alone.log_rate, alone.variance, alone.converged
-        best, weight = alone.likelihood, np.zeros(len(counts))
+        centre = alone.log_rate
+        variance = alone.variance
+        converged = alone.converged
+        best = alone.likelihood
+        weight = np.zeros(len(counts))
         if self.panel is not None and self.panel.n_components:
             guesses = [self.panel.predict(*each) for each in zip(genes, counts, dispersion, strict=True)]
             # The other genes get a say only as far as they explain more than they would by chance.
@@ -66,17 +72,23 @@ class Smoother:
                 likelihood = helped.likelihood[row] - guesses[g].parameters - _EVIDENCE
                 gain = likelihood - max(best[g], alone.flat_likelihood[g])
                 if gain > 0:
-                    other, w = log_fold[row] + helped.log_rate[row], _MOST_BORROWED * -np.expm1(-gain / 2)
+                    other = log_fold[row] + helped.log_rate[row]
+                    w = _MOST_BORROWED * -np.expm1(-gain / 2)
                     spread = w * (helped.variance[row] + guesses[g].variance) + w * (1 - w) * (other - centre[g]) ** 2
-                    centre[g], variance[g] = w * other + (1 - w) * centre[g], spread + (1 - w) * variance[g]
-                    weight[g], best[g], converged[g] = w, likelihood, converged[g] and helped.converged[row]
+                    centre[g] = w * other + (1 - w) * centre[g]
+                    variance[g] = spread + (1 - w) * variance[g]
+                    weight[g] = w
+                    best[g] = likelihood
+                    converged[g] = converged[g] and helped.converged[row]
             # Averaging logarithms loses a little of the total.
             centre += np.log(counts.sum(axis=1) / (np.exp(centre) @ self.library))[:, None]
 
         # A flat map keeps the interval of the fit: a weak pattern may be there unseen.
         flat = best < alone.flat_likelihood + _EVIDENCE
-        mean, reach = np.where(flat[:, None], alone.flat_log_rate, centre), _Z * np.sqrt(variance)
-        low, high = np.minimum(centre - reach, mean), np.maximum(np.minimum(centre + reach, self._ceiling(mean)), mean)
+        mean = np.where(flat[:, None], alone.flat_log_rate, centre)
+        reach = _Z * np.sqrt(variance)
+        low = np.minimum(centre - reach, mean)
+        high = np.maximum(np.minimum(centre + reach, self._ceiling(mean)), mean)
         status = np.select([~converged, flat], ["not_converged", "flat"], "ok").astype(object)
         return Smoothed(np.exp(mean), np.exp(low), np.exp(high), status, alone.precision, np.where(flat, 0, weight))
 

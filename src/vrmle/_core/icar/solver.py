@@ -54,7 +54,8 @@ class NodeValues:
     """
 
     def __init__(self, model: Model, interval: Interval, positions: np.ndarray) -> None:
-        self.model, self.interval = model, interval
+        self.model = model
+        self.interval = interval
         self.node_noise, spatial = interval.variances(positions)
         self._ratios = (self.node_noise / spatial).reshape(-1, GROUP)
         self.constant = model.normaliser + model.log_jacobian
@@ -85,15 +86,14 @@ class NodeValues:
         for wave in self.forms.waves(mapper, sorted({group for groups, _ in blocks for group in groups})):
 
             def run(job: tuple[Sequence[int], np.ndarray], wave: dict[int, Forms] = wave) -> None:
-                groups, block = [group for group in job[0] if group in wave], job[1]
+                groups = [group for group in job[0] if group in wave]
+                block = job[1]
                 if not groups:
                     return
                 residuals = source(block)
                 for group in groups:
-                    nodes, rss = (
-                        np.s_[group * GROUP : (group + 1) * GROUP],
-                        residuals.squares - wave[group].explained(residuals.block),
-                    )
+                    nodes = np.s_[group * GROUP : (group + 1) * GROUP]
+                    rss = residuals.squares - wave[group].explained(residuals.block)
                     out[nodes, block] = residuals.log_of(rss / self.node_noise[nodes, None], rss)[:, : len(block)]
 
             mapper(run, blocks)

@@ -24,7 +24,9 @@ from vrmle._core.mapper import Mapper
 #: With fewer degrees of freedom than this, every node for every gene costs next to nothing.
 LEAST_DF = 2000
 #: The coarse and the fine nodes. A small section has fewer fine ones, since factoring is more of its time.
-_SMALL, _LARGE, _LARGE_DF = (12, 24), (8, 48), 25_000
+_SMALL = (12, 24)
+_LARGE = (8, 48)
+_LARGE_DF = 25_000
 #: How far the variances may move without one of the nodes, over the residual variance. With that node the error is some
 #: times less.
 _MOST_DOUBT = 1e-5
@@ -51,7 +53,8 @@ class StagedSolver(NodeValues):
         self._at_boundary = graph.log_pseudo_determinant + np.log(self._piece_weights / graph.piece_size).sum()
 
     def estimate(self, source: Source, count: int, mapper: Mapper) -> Estimates:
-        quadratic, everyone = np.full((len(self._positions), count), np.nan), np.arange(count)
+        quadratic = np.full((len(self._positions), count), np.nan)
+        everyone = np.arange(count)
 
         def with_boundary(block: np.ndarray) -> Residuals:
             residuals = source(block)
@@ -70,8 +73,10 @@ class StagedSolver(NodeValues):
 
         self.add_log_quadratics(quadratic, with_boundary, [(range(self._first_fine), everyone)], mapper)
         coarse = self._nodes_with(range(0))
-        is_open, needs_all = np.isfinite(quadratic[coarse]).all(axis=0), np.zeros(count, dtype=bool)
-        positions, at_best = self._optimum(quadratic, coarse, None)[0], np.full((2, count), np.nan)
+        is_open = np.isfinite(quadratic[coarse]).all(axis=0)
+        needs_all = np.zeros(count, dtype=bool)
+        positions = self._optimum(quadratic, coarse, None)[0]
+        at_best = np.full((2, count), np.nan)
 
         rough_ends = positions[:, 1:].copy()
         for width in (1, 2):
@@ -84,10 +89,13 @@ class StagedSolver(NodeValues):
                 }
             )
             for group in np.unique(first[is_open]):
-                genes, nodes = np.flatnonzero(first == group), self._nodes_with(range(group, group + width))
+                genes = np.flatnonzero(first == group)
+                nodes = self._nodes_with(range(group, group + width))
                 own = quadratic[:, genes]
                 positions[genes], at_best[:, genes] = self._optimum(own, nodes, positions[genes, 0])
-                best, low, high = positions[genes, 0], self._borders[group], self._borders[group + width]
+                best = positions[genes, 0]
+                low = self._borders[group]
+                high = self._borders[group + width]
                 needs_all[genes] = _has_rival(self._elbo(own, nodes))
                 is_open[genes] = ~(np.abs(best - (low + high) / 2) <= 0.6 * (high - low))
                 # An end of the interval that is far from the fine nodes is trusted if the coarse nodes agree with it.
@@ -114,7 +122,8 @@ class StagedSolver(NodeValues):
 
     def _log_squares(self, residuals: Residuals) -> np.ndarray:
         """log Q at σ²ᵤ = 0, where the field is a level for each piece."""
-        model, rss = self.model, residuals.squares
+        model = self.model
+        rss = residuals.squares
         if model.graph.n_pieces > model.levels.width:  # the design has not taken all of those levels out already
             slopes = model.slopes.project(residuals.block)
             rss = (
@@ -152,7 +161,8 @@ class StagedSolver(NodeValues):
         def variances(position: np.ndarray, log_quadratic: np.ndarray) -> np.ndarray:
             return np.array(self.interval.variances(position)) * np.exp(log_quadratic - quadratic[-1])
 
-        fine, moves = nodes[(nodes >= self._n_coarse) & (nodes < nodes.max())], []
+        fine = nodes[(nodes >= self._n_coarse) & (nodes < nodes.max())]
+        moves = []
         # The last term of a series can be small by chance, so the one before it has a say too.
         for left_out, weight in ((fine[:1], 1), (fine[[0, -1]], 0.25)):
             other, (_, at_other) = self._optimum(quadratic, nodes[~np.isin(nodes, left_out)], best)
@@ -165,7 +175,8 @@ def _through(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
 
     Crowded nodes amplify rounding, which one more pass over the misfit undoes.
     """
-    transform, misfit = _transform(tuple(positions)), values - values[0]
+    transform = _transform(tuple(positions))
+    misfit = values - values[0]
     series = to_series(transform, misfit)
     series += to_series(transform, misfit - chebyshev.chebval(positions, series.T).T)
     series[:, 0] += values[0]

@@ -28,7 +28,8 @@ class DenseSums:
         halves = np.array_split(self._sums, 2)
         n_upper, n_lower = (np.count_nonzero(half.view(f"i{half.itemsize}")) for half in halves)
         lengths = np.zeros(len(self._sums) + 1, np.int64)
-        indices, data = np.empty(n_upper + n_lower, np.int32), np.empty(n_upper + n_lower, self._sums.dtype)
+        indices = np.empty(n_upper + n_lower, np.int32)
+        data = np.empty(n_upper + n_lower, self._sums.dtype)
         outputs = np.array_split(lengths[1:], 2), np.split(indices, [n_upper]), np.split(data, [n_upper])
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(_compress, halves, *outputs))
@@ -44,7 +45,9 @@ class SparseSums:
 
     def add(self, tile: sparse.csr_matrix, bin_of_cell: np.ndarray, first_gene: int, single: bool) -> None:
         room = min(tile.nnz, self._shape[0] * tile.shape[1]) + 1
-        indptr, indices, data = np.zeros(self._shape[0] + 1, np.int64), np.empty(room, np.int32), np.empty(room)
+        indptr = np.zeros(self._shape[0] + 1, np.int64)
+        indices = np.empty(room, np.int32)
+        data = np.empty(room)
         cells = np.argsort(bin_of_cell, kind="stable")
         starts = np.searchsorted(bin_of_cell[cells], np.arange(self._shape[0] + 1))
         entries = tile.indptr[cells], tile.indptr[cells + 1], tile.indices, tile.data
@@ -83,7 +86,8 @@ def _compress(sums: np.ndarray, lengths: np.ndarray, indices: np.ndarray, data: 
         for gene in range(sums.shape[1]):  # written always and kept if non-zero: no branch to mispredict
             if filled == len(data):
                 break
-            indices[np.uintp(filled)], data[np.uintp(filled)] = gene, sums[row, gene]
+            indices[np.uintp(filled)] = gene
+            data[np.uintp(filled)] = sums[row, gene]
             filled += sums[row, gene] != 0
         lengths[row] = filled - before
 
@@ -109,7 +113,8 @@ def _sum_rows(
                 sums[np.uintp(indices[p])] += data[p]
         if starts[b] < starts[b + 1]:
             for gene in range(len(sums)):
-                out_indices[np.uintp(filled)], out_data[np.uintp(filled)] = gene, sums[gene]
+                out_indices[np.uintp(filled)] = gene
+                out_data[np.uintp(filled)] = sums[gene]
                 filled += sums[gene] != 0
                 sums[gene] = 0
         out_indptr[b + 1] = filled

@@ -32,7 +32,8 @@ class Cholesky:
         room: Scratch | None = None,
     ) -> None:
         """A factor that is made in ``room`` lasts only until the next one there."""
-        self.pattern, self._room = pattern, room
+        self.pattern = pattern
+        self._room = room
         self.values = self._array("values", int(pattern.value_start[-1]), GROUP)
         self.values.fill(0)
         scratch = np.full((4, len(pattern.owner)), -1)
@@ -56,7 +57,8 @@ class Cholesky:
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """``A⁻¹b`` for each row b of ``rhs`` (k, units), as (lanes, k, units)."""
-        out, work = np.empty((GROUP, *rhs.shape)), aligned_empty(rhs.shape[1], LANES)
+        out = np.empty((GROUP, *rhs.shape))
+        work = aligned_empty(rhs.shape[1], LANES)
         for start in range(0, len(rhs), COLUMNS):
             solve_shared(
                 self.pattern,
@@ -70,7 +72,8 @@ class Cholesky:
 
     def solve_by_lane(self, rhs: np.ndarray) -> np.ndarray:
         """``Aₖ⁻¹ rhs[:, j, k]`` for each column j and lane k, as (units, columns, lanes)."""
-        out, work = np.empty(rhs.shape), aligned_zeros(len(rhs), COLUMNS, GROUP)
+        out = np.empty(rhs.shape)
+        work = aligned_zeros(len(rhs), COLUMNS, GROUP)
         for start in range(0, rhs.shape[1], COLUMNS):
             part = rhs[:, start : start + COLUMNS]
             work[:, : part.shape[1]] = part
@@ -93,7 +96,8 @@ class Cholesky:
 
     def inverse_diagonal(self) -> np.ndarray:
         """The diagonal of each inverse, as (lanes, units)."""
-        inverse, tallest = self._array("inverse", *self.values.shape), int(np.diff(self.pattern.row_start).max())
+        inverse = self._array("inverse", *self.values.shape)
+        tallest = int(np.diff(self.pattern.row_start).max())
         scratch = aligned_empty(tallest**2 * GROUP), aligned_empty(MAX_WIDTH * (tallest + 1) * GROUP)
         selected_inverse(self.pattern, self.values, inverse, *scratch, np.empty(tallest, np.int64))
         return inverse.take(self._diagonal, axis=0).T

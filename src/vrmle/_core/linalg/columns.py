@@ -128,7 +128,8 @@ class Columns:
 
     def to_residuals(self, block: np.ndarray, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Overwrite ``block`` with ``W(block - self @ coefficients)``. Returns the residuals' weighted squares."""
-        squares, padded = aligned_zeros(LANES), np.vstack([coefficients, np.zeros(LANES)])
+        squares = aligned_zeros(LANES)
+        padded = np.vstack([coefficients, np.zeros(LANES)])
         subtract_and_weigh(self.values, self.groups.runs, self._index_of_run, block, padded, weights, squares)
         return squares
 
@@ -144,7 +145,8 @@ def _triangles(columns: Columns, weights: np.ndarray) -> Iterator[tuple[np.ndarr
 
 def whiten(columns: Columns, weights: np.ndarray) -> np.ndarray:
     """The T for which ``columns.times(T)`` is W-orthonormal. The columns have full rank."""
-    shared, parts = columns.shared, list(_triangles(columns, weights))
+    shared = columns.shared
+    parts = list(_triangles(columns, weights))
     remainder = np.linalg.qr(np.vstack([triangle[len(own) :, len(own) :] for own, triangle in parts]), mode="r")
     transform = np.zeros((columns.width, columns.width))
     for own, triangle in parts:
@@ -176,13 +178,16 @@ def _combinations(columns: Columns, own: list[np.ndarray], shared: np.ndarray) -
 
 def split_by_rank(columns: Columns, weights: np.ndarray, floor: float) -> tuple[Combinations, Combinations]:
     """Combinations that are W-orthonormal, and those whose norm is under ``floor``."""
-    kept, vanishing, remainders = [], [], []
+    kept = []
+    vanishing = []
+    remainders = []
     # The shared columns, less what each group's own columns explain of them.
     residuals = np.zeros((columns.width, columns.n_shared))
     residuals[columns.shared] = np.eye(columns.n_shared)
     for own, triangle in _triangles(columns, weights):
         left, spread, right = np.linalg.svd(triangle[: len(own), : len(own)])
-        large, overlap = spread > floor, left.T @ triangle[: len(own), len(own) :]
+        large = spread > floor
+        overlap = left.T @ triangle[: len(own), len(own) :]
         directions = np.zeros((columns.width, len(own)))
         directions[own] = right.T
         kept.append(directions[:, large] / spread[large])
@@ -190,7 +195,8 @@ def split_by_rank(columns: Columns, weights: np.ndarray, floor: float) -> tuple[
         residuals -= kept[-1] @ overlap[large]
         remainders += [overlap[~large], triangle[len(own) :, len(own) :]]
     _, spread, right = np.linalg.svd(np.vstack(remainders), full_matrices=False)
-    large, directions = spread > floor, residuals @ right.T
+    large = spread > floor
+    directions = residuals @ right.T
     return (
         _combinations(columns, kept, directions[:, large] / spread[large]),
         _combinations(columns, vanishing, directions[:, ~large]),
@@ -200,10 +206,13 @@ def split_by_rank(columns: Columns, weights: np.ndarray, floor: float) -> tuple[
 def independent(columns: Columns, used: np.ndarray) -> np.ndarray:
     """Which columns add something on the units ``used``, as a mask. The groups' own come before the shared."""
     keep = np.zeros(columns.width, dtype=bool)
-    whole, remainders = [], []
+    whole = []
+    remainders = []
     for units, numbers, values in columns.parts():
-        n_own, values = len(numbers) - columns.n_shared, values[:, used[units]].T
-        own, shared = values[:, :n_own], values[:, n_own:]
+        n_own = len(numbers) - columns.n_shared
+        values = values[:, used[units]].T
+        own = values[:, :n_own]
+        shared = values[:, n_own:]
         keep[numbers[:n_own]] = independent_columns(own)
         basis = np.linalg.qr(own[:, keep[numbers[:n_own]]])[0]
         whole.append(shared)

@@ -14,7 +14,8 @@ def independent_columns(design: np.ndarray, original: np.ndarray | None = None) 
     """
     n, p = design.shape
     original = design if original is None else original
-    basis, keep = np.empty((min(n, p), n)), np.zeros(p, dtype=bool)
+    basis = np.empty((min(n, p), n))
+    keep = np.zeros(p, dtype=bool)
     rank = 0
     for j in range(p if n else 0):
         column = np.array(design[:, j], dtype=np.float64)
@@ -24,7 +25,8 @@ def independent_columns(design: np.ndarray, original: np.ndarray | None = None) 
             column -= (basis[:rank] @ column) @ basis[:rank]
         norm = np.linalg.norm(column)
         if norm > floor and rank < n:
-            basis[rank], keep[j] = column / norm, True
+            basis[rank] = column / norm
+            keep[j] = True
             rank += 1
     return keep
 

@@ -34,8 +34,10 @@ def factor(
     """
     first, row_start, rows, value_start, owner, _ = pattern
     for s in range(len(first) - 1):
-        left, width = first[s], first[s + 1] - first[s]
-        height, panel = row_start[s + 1] - row_start[s], value_start[s] * GROUP
+        left = first[s]
+        width = first[s + 1] - first[s]
+        height = row_start[s + 1] - row_start[s]
+        panel = value_start[s] * GROUP
         for i in range(height):
             position[rows[row_start[s] + i]] = panel + i * width * GROUP
 
@@ -50,7 +52,9 @@ def factor(
         # Take off what each waiting supernode contributes, and move it on to the next list.
         earlier = head[s]
         while earlier >= 0:
-            following, start, stop = link[earlier], cursor[earlier], row_start[earlier + 1]
+            following = link[earlier]
+            start = cursor[earlier]
+            stop = row_start[earlier + 1]
             end = start
             while end < stop and rows[end] < left + width:
                 end += 1
@@ -58,14 +62,16 @@ def factor(
             source = value_start[earlier] * GROUP - row_start[earlier] * stride
             _subtract_products(values, rows, position, source, stride, left, start, end, stop)
             if end < stop:
-                cursor[earlier], link[earlier] = end, head[owner[rows[end]]]
+                cursor[earlier] = end
+                link[earlier] = head[owner[rows[end]]]
                 head[owner[rows[end]]] = earlier
             earlier = following
 
         _factor_panel(values, panel, height, width * GROUP)
         if height > width:
             end = row_start[s] + width
-            cursor[s], link[s] = end, head[owner[rows[end]]]
+            cursor[s] = end
+            link[s] = head[owner[rows[end]]]
             head[owner[rows[end]]] = s
 
 
@@ -88,28 +94,43 @@ def _subtract_products(
     """
     for i in range(start, stop, 2):
         other = min(i + 1, stop - 1)
-        upper, lower = source + i * stride, source + other * stride
-        to_upper, to_lower = position[rows[i]] - left * GROUP, position[rows[other]] - left * GROUP
-        j, last = start, min(end, other + 1)
+        upper = source + i * stride
+        lower = source + other * stride
+        to_upper = position[rows[i]] - left * GROUP
+        to_lower = position[rows[other]] - left * GROUP
+        j = start
+        last = min(end, other + 1)
         while j + 4 <= last:
             b = source + j * stride
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = fill_group(0.0)
             for k in range(0, stride, GROUP):
-                x, y = load_group(values, upper + k), load_group(values, lower + k)
-                c0, c1 = load_group(values, b + k), load_group(values, b + stride + k)
-                c2, c3 = load_group(values, b + 2 * stride + k), load_group(values, b + 3 * stride + k)
-                s0, s1, s2, s3 = fma(x, c0, s0), fma(x, c1, s1), fma(x, c2, s2), fma(x, c3, s3)
-                t0, t1, t2, t3 = fma(y, c0, t0), fma(y, c1, t1), fma(y, c2, t2), fma(y, c3, t3)
+                x = load_group(values, upper + k)
+                y = load_group(values, lower + k)
+                c0 = load_group(values, b + k)
+                c1 = load_group(values, b + stride + k)
+                c2 = load_group(values, b + 2 * stride + k)
+                c3 = load_group(values, b + 3 * stride + k)
+                s0 = fma(x, c0, s0)
+                s1 = fma(x, c1, s1)
+                s2 = fma(x, c2, s2)
+                s3 = fma(x, c3, s3)
+                t0 = fma(y, c0, t0)
+                t1 = fma(y, c1, t1)
+                t2 = fma(y, c2, t2)
+                t3 = fma(y, c3, t3)
             _take_off(values, to_upper, to_lower, rows[j] * GROUP, s0, t0)
             _take_off(values, to_upper, to_lower, rows[j + 1] * GROUP, s1, t1)
             _take_off(values, to_upper, to_lower, rows[j + 2] * GROUP, s2, t2)
             _take_off(values, to_upper, to_lower, rows[j + 3] * GROUP, s3, t3)
             j += 4
         while j < last:
-            b, s0, t0 = source + j * stride, fill_group(0.0), fill_group(0.0)
+            b = source + j * stride
+            s0 = fill_group(0.0)
+            t0 = fill_group(0.0)
             for k in range(0, stride, GROUP):
                 c0 = load_group(values, b + k)
-                s0, t0 = fma(load_group(values, upper + k), c0, s0), fma(load_group(values, lower + k), c0, t0)
+                s0 = fma(load_group(values, upper + k), c0, s0)
+                t0 = fma(load_group(values, lower + k), c0, t0)
             _take_off(values, to_upper, to_lower, rows[j] * GROUP, s0, t0)
             j += 1
 
@@ -117,7 +138,8 @@ def _subtract_products(
 @step
 def _take_off(values: np.ndarray, upper: int, lower: int, column: int, of_upper: Any, of_lower: Any) -> None:
     """Both are loaded first, so an odd last row that stands for both is changed once."""
-    a, b = load_group(values, upper + column), load_group(values, lower + column)
+    a = load_group(values, upper + column)
+    b = load_group(values, lower + column)
     store(values, upper + column, a - of_upper)
     store(values, lower + column, b - of_lower)
 
@@ -126,10 +148,12 @@ def _take_off(values: np.ndarray, upper: int, lower: int, column: int, of_upper:
 def _factor_panel(values: np.ndarray, panel: int, height: int, stride: int) -> None:
     """Dense Cholesky of one panel, a column at a time. The diagonal is stored as its reciprocal."""
     for j in range(stride // GROUP):
-        b, column = panel + j * stride, j * GROUP
+        b = panel + j * stride
+        column = j * GROUP
         reciprocal = fill_group(1.0)
         for i in range(j, height):
-            a, total = panel + i * stride, fill_group(0.0)
+            a = panel + i * stride
+            total = fill_group(0.0)
             for k in range(0, column, GROUP):
                 total = fma(load_group(values, a + k), load_group(values, b + k), total)
             entry = load_group(values, a + column) - total

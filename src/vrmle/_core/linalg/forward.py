@@ -17,7 +17,7 @@ from vrmle._core.linalg.symbolic import Pattern
 _WIDTH = 64
 
 
-class Panels(NamedTuple):
+class FactorPanels(NamedTuple):
     """L by panel, and by row within it. A panel lists its own rows first, each with its diagonal entry last."""
 
     row_start: np.ndarray  # for each panel
@@ -30,13 +30,16 @@ class Panels(NamedTuple):
     source: np.ndarray
 
 
-def cut_panels(pattern: Pattern) -> Panels:
-    widths, heights, n_units = np.diff(pattern.first), np.diff(pattern.row_start), len(pattern.owner)
-    n_entries, n_panels = int((widths * heights - widths * (widths - 1) // 2).sum()), -(-n_units // _WIDTH)
+def cut_panels(pattern: Pattern) -> FactorPanels:
+    widths = np.diff(pattern.first)
+    heights = np.diff(pattern.row_start)
+    n_units = len(pattern.owner)
+    n_entries = int((widths * heights - widths * (widths - 1) // 2).sum())
+    n_panels = -(-n_units // _WIDTH)
     depth = int(pattern.slots.max()) + 1
     most_rows = min(n_entries, n_panels * (_WIDTH + depth))
     starts = np.zeros(n_panels + 1, np.int64), np.zeros(most_rows + 1, np.int64)
-    panels = Panels(
+    panels = FactorPanels(
         *starts, np.empty(most_rows, np.int32), np.empty(n_entries, np.uint8), np.empty(n_entries, np.int32)
     )
     _list_entries(pattern, panels, np.zeros(_WIDTH + depth, np.int64), np.empty(_WIDTH, np.int64))
@@ -46,7 +49,7 @@ def cut_panels(pattern: Pattern) -> Panels:
 
 @step
 def _visit(
-    pattern: Pattern, panels: Panels, left: int, right: int, cursor: np.ndarray, own_slot: np.ndarray, fill: bool
+    pattern: Pattern, panels: FactorPanels, left: int, right: int, cursor: np.ndarray, own_slot: np.ndarray, fill: bool
 ) -> None:
     """Advance the ``cursor`` of each entry's row.
 
@@ -55,7 +58,8 @@ def _visit(
     first, row_start, rows, value_start, owner, slots = pattern
     for j in range(left, right):
         s = owner[j]
-        width, k = first[s + 1] - first[s], j - first[s]
+        width = first[s + 1] - first[s]
+        k = j - first[s]
         own_slot[j - left] = slots[row_start[s] + k]
         for p in range(row_start[s] + k, row_start[s + 1]):
             row = rows[p] - left if rows[p] < right else _WIDTH + slots[p]
@@ -66,14 +70,16 @@ def _visit(
 
 
 @kernel
-def _list_entries(pattern: Pattern, panels: Panels, cursor: np.ndarray, own_slot: np.ndarray) -> None:
+def _list_entries(pattern: Pattern, panels: FactorPanels, cursor: np.ndarray, own_slot: np.ndarray) -> None:
     n_rows = 0
     for panel in range(len(panels.row_start) - 1):
-        left, right = panel * _WIDTH, min((panel + 1) * _WIDTH, len(pattern.owner))
+        left = panel * _WIDTH
+        right = min((panel + 1) * _WIDTH, len(pattern.owner))
         for fill in (False, True):
             _visit(pattern, panels, left, right, cursor, own_slot, fill)
             for row in range(len(cursor)):
-                count, cursor[row] = cursor[row], 0
+                count = cursor[row]
+                cursor[row] = 0
                 if count and not fill:
                     cursor[row] = panels.entry_start[n_rows]
                     panels.slot[n_rows] = own_slot[row] if row < _WIDTH else row - _WIDTH
@@ -85,14 +91,16 @@ def _list_entries(pattern: Pattern, panels: Panels, cursor: np.ndarray, own_slot
 class Forward:
     """A group of factors, laid out for :meth:`inverse_forms` alone."""
 
-    def __init__(self, panels: Panels, values: np.ndarray) -> None:
-        self._panels, self._values = panels, np.empty((GROUP, len(panels.source)))
+    def __init__(self, panels: FactorPanels, values: np.ndarray) -> None:
+        self._panels = panels
+        self._values = np.empty((GROUP, len(panels.source)))
         _by_lane(values, panels.source, self._values)
         self._depth = int(panels.slot.max()) + 1
 
     def inverse_forms(self, block: np.ndarray) -> np.ndarray:
         """``y' A⁻¹ y`` for each column of ``block`` (units, LANES), as (lanes, LANES)."""
-        norms, pending = aligned_zeros(GROUP, LANES), aligned_zeros(GROUP, self._depth, LANES)
+        norms = aligned_zeros(GROUP, LANES)
+        pending = aligned_zeros(GROUP, self._depth, LANES)
         _forward_norms(self._panels, self._values, block, pending, aligned_empty(_WIDTH, LANES), norms)
         return norms
 
@@ -106,17 +114,25 @@ def _by_lane(values: np.ndarray, source: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def _forward_norms(
-    panels: Panels, values: np.ndarray, block: np.ndarray, pending: np.ndarray, solved: np.ndarray, norms: np.ndarray
+    panels: FactorPanels,
+    values: np.ndarray,
+    block: np.ndarray,
+    pending: np.ndarray,
+    solved: np.ndarray,
+    norms: np.ndarray,
 ) -> None:
     row_start, entry_start, slot, column, _ = panels
     for panel in range(len(row_start) - 1):
-        left, top = panel * _WIDTH, row_start[panel]
+        left = panel * _WIDTH
+        top = row_start[panel]
         width = min(_WIDTH, len(block) - left)
         for lane in range(GROUP):
             scratch = lane * pending.shape[1]
             for row in range(top, row_start[panel + 1]):
-                at, i = (scratch + slot[np.uintp(row)]) * LANES, row - top
-                total, stop = load_wide(pending, at), np.uintp(entry_start[np.uintp(row + 1)] - (i < width))
+                at = (scratch + slot[np.uintp(row)]) * LANES
+                i = row - top
+                total = load_wide(pending, at)
+                stop = np.uintp(entry_start[np.uintp(row + 1)] - (i < width))
                 for entry in range(np.uintp(entry_start[np.uintp(row)]), stop):
                     total = fma(
                         fill_wide(values[lane, entry]), load_wide(solved, np.intp(column[entry]) * LANES), total

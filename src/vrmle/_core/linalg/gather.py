@@ -63,7 +63,8 @@ def _seek(indptr: np.ndarray, indices: np.ndarray, column: int, places: np.ndarr
 
 def take_columns(matrix: sparse.csr_matrix, genes: np.ndarray) -> sparse.csr_matrix:
     """``matrix[:, genes]`` for sorted indices and genes. scipy would read the whole matrix for every task."""
-    first, end = int(genes[0]), int(genes[-1]) + 1
+    first = int(genes[0])
+    end = int(genes[-1]) + 1
     starts, stops = np.empty((2, matrix.shape[0]), np.int64)
     _seek(matrix.indptr, matrix.indices, first, starts)
     _seek(matrix.indptr, matrix.indices, end, stops)
@@ -89,7 +90,8 @@ def by_gene(
     counts = np.zeros(len(genes), np.int64)
     _transpose(*entries, counts, np.empty(0, np.int32), np.empty(0, dtype))
     indptr = np.concatenate([[0], np.cumsum(counts)])
-    units, values = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], dtype)
+    units = np.empty(indptr[-1], np.int32)
+    values = np.empty(indptr[-1], dtype)
     _transpose(*entries, indptr[:-1].copy(), units, values)
     return sparse.csc_matrix((values, units, indptr), (len(rows), len(genes)))
 
@@ -115,7 +117,8 @@ def _transpose(
                 at = np.uintp(cursor[np.uintp(column)])
                 cursor[np.uintp(column)] += 1
                 if len(units):
-                    units[at], values[at] = i, data[p]
+                    units[at] = i
+                    values[at] = data[p]
 
 
 def scatter(columns: Sequence[tuple[sparse.csc_matrix, int]], block: np.ndarray) -> np.ndarray:

@@ -39,7 +39,8 @@ class _Files:
     """
 
     def __init__(self, folder: str, name: str) -> None:
-        self._folder, self._name = Path(folder), name
+        self._folder = Path(folder)
+        self._name = name
 
     def _path(self, key: Any) -> Path:
         return self._folder / f"{self._name}.{_release()}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc"
@@ -67,7 +68,8 @@ class Cache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        module, python = function.__module__.rpartition(".")[2], self._impl.filename_base.rpartition(".")[2]
+        module = function.__module__.rpartition(".")[2]
+        python = self._impl.filename_base.rpartition(".")[2]
         self._cache_file = _Files(self._cache_path, f"{module}.{function.__name__}.{python}")
 
     def load_overload(self, signature: Any, context: Any) -> Any:

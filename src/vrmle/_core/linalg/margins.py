@@ -35,7 +35,8 @@ def _sums(
     squared: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     group = np.zeros(matrix.shape[0], dtype=np.intp) if group is None else np.array(group, dtype=np.intp)
-    by_row, by_column = np.empty(matrix.shape[0]), np.zeros((int(group.max()) + 1, matrix.shape[1]))
+    by_row = np.empty(matrix.shape[0])
+    by_column = np.zeros((int(group.max()) + 1, matrix.shape[1]))
     weights = (np.array(each, dtype=np.float64) for each in (row_weights, column_weights))
     _add_up(matrix.indptr, matrix.indices, matrix.data, *weights, group, squared, by_row, by_column)
     return by_row, by_column
@@ -54,7 +55,9 @@ def _add_up(
     by_column: np.ndarray,
 ) -> None:
     for row in range(len(by_row)):
-        total, own, entries = 0.0, np.uintp(group[row]), range(np.uintp(indptr[row]), np.uintp(indptr[row + 1]))
+        total = 0.0
+        own = np.uintp(group[row])
+        entries = range(np.uintp(indptr[row]), np.uintp(indptr[row + 1]))
         if not squared:
             weight = row_weights[row]
             for p in entries:

@@ -48,10 +48,12 @@ class Responses:
 
     def of(self, values: sparse.csc_matrix) -> tuple[sparse.csc_matrix, np.ndarray, np.ndarray]:
         """The responses before they are centred, which any design's intercept does; their means; and which failed."""
-        found, moments = self.quotients(values), np.empty((3, values.shape[1]))
+        found = self.quotients(values)
+        moments = np.empty((3, values.shape[1]))
         if self.log:
             np.log1p(found.data, out=found.data)
-        weight, n_weighted = self.weights.sum(), np.count_nonzero(self.weights)
+        weight = self.weights.sum()
+        n_weighted = np.count_nonzero(self.weights)
         _moments(
             found.indptr,
             found.indices,
@@ -98,10 +100,14 @@ def _moments(
         n_covered = 0
         for p in entries:
             own = weights[np.uintp(units[p])]
-            mean, covered, n_covered = mean + own * y[p], covered + own, n_covered + (own > 0)
+            mean = mean + own * y[p]
+            covered = covered + own
+            n_covered = n_covered + (own > 0)
             total += counts[p] * (reciprocal[np.uintp(units[p])] > 0)
         mean /= weight
         for p in entries:
             squares += weights[np.uintp(units[p])] * (y[p] - mean) ** 2
         of_zeros = mean**2 * (weight - covered) if n_covered < n_weighted else 0.0
-        out[0, gene], out[1, gene], out[2, gene] = mean, squares + of_zeros, total
+        out[0, gene] = mean
+        out[1, gene] = squares + of_zeros
+        out[2, gene] = total

@@ -19,15 +19,18 @@ def selected_inverse(
     """Fill ``inverse``, laid out as ``values``, from ``Z L = L⁻ᵀ``, last supernode first. The rest is scratch."""
     first, row_start, rows, value_start, owner, _ = pattern
     for s in range(len(first) - 2, -1, -1):
-        width, top = first[s + 1] - first[s], row_start[s]
-        height, panel = row_start[s + 1] - top, value_start[s]
+        width = first[s + 1] - first[s]
+        top = row_start[s]
+        height = row_start[s + 1] - top
+        panel = value_start[s]
 
         # Gather the known entries among the rows below this supernode into a dense symmetric front.
         current = -1
         for j in range(width, height):
             t = owner[rows[top + j]]
             if t != current:
-                current, p = t, row_start[t]
+                current = t
+                p = row_start[t]
                 for i in range(j, height):
                     while rows[p] != rows[top + i]:
                         p += 1
@@ -48,9 +51,12 @@ def selected_inverse(
         for i in range(height - 1, -1, -1):
             row = i * height * GROUP
             for k in range(min(i, width - 1), -1, -1):
-                column, at = k * span, (panel + i * width + k) * GROUP
+                column = k * span
+                at = (panel + i * width + k) * GROUP
                 stop = width if i >= width else height
-                t0, t1, j = load_group(inverse, at) if i >= width else fill_group(0.0), fill_group(0.0), (k + 1) * GROUP
+                t0 = load_group(inverse, at) if i >= width else fill_group(0.0)
+                t1 = fill_group(0.0)
+                j = (k + 1) * GROUP
                 while j + GROUP < stop * GROUP:
                     t0 = fma(load_group(front, row + j), load_group(columns, column + j), t0)
                     t1 = fma(load_group(front, row + j + GROUP), load_group(columns, column + j + GROUP), t1)
@@ -72,17 +78,32 @@ def _sums_below(
 
     Rows and columns that are left over are done twice.
     """
-    i0, i1, i2, i3 = last, max(last - 1, width), max(last - 2, width), max(last - 3, width)
-    r0, r1, r2, r3 = i0 * height * GROUP, i1 * height * GROUP, i2 * height * GROUP, i3 * height * GROUP
+    i0 = last
+    i1 = max(last - 1, width)
+    i2 = max(last - 2, width)
+    i3 = max(last - 3, width)
+    r0 = i0 * height * GROUP
+    r1 = i1 * height * GROUP
+    r2 = i2 * height * GROUP
+    r3 = i3 * height * GROUP
     for k in range(0, width, 2):
         other = min(k + 1, width - 1)
         s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = fill_group(0.0)
         for j in range(width * GROUP, height * GROUP, GROUP):
-            x, y = load_group(columns, k * span + j), load_group(columns, other * span + j)
-            a0, a1 = load_group(front, r0 + j), load_group(front, r1 + j)
-            a2, a3 = load_group(front, r2 + j), load_group(front, r3 + j)
-            s0, s1, s2, s3 = fma(a0, x, s0), fma(a1, x, s1), fma(a2, x, s2), fma(a3, x, s3)
-            t0, t1, t2, t3 = fma(a0, y, t0), fma(a1, y, t1), fma(a2, y, t2), fma(a3, y, t3)
+            x = load_group(columns, k * span + j)
+            y = load_group(columns, other * span + j)
+            a0 = load_group(front, r0 + j)
+            a1 = load_group(front, r1 + j)
+            a2 = load_group(front, r2 + j)
+            a3 = load_group(front, r3 + j)
+            s0 = fma(a0, x, s0)
+            s1 = fma(a1, x, s1)
+            s2 = fma(a2, x, s2)
+            s3 = fma(a3, x, s3)
+            t0 = fma(a0, y, t0)
+            t1 = fma(a1, y, t1)
+            t2 = fma(a2, y, t2)
+            t3 = fma(a3, y, t3)
         for i, first, second in ((i0, s0, t0), (i1, s1, t1), (i2, s2, t2), (i3, s3, t3)):
             store(out, (panel + i * width + k) * GROUP, first)
             store(out, (panel + i * width + other) * GROUP, second)

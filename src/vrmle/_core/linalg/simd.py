@@ -47,7 +47,8 @@ def _aligned(raw: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 class _Vector(types.Type):
     def __init__(self, width: int, element: Any = types.float64) -> None:
-        self.width, self.element = width, element
+        self.width = width
+        self.element = element
         super().__init__(name=f"vrmle_{element}x{width}")
 
 
@@ -152,7 +153,8 @@ def tile(_: Any, vector: Any) -> Any:
 
 def _call(builder: Any, name: str, args: Any) -> Any:
     kind = args[0].type
-    signature, bits = ir.FunctionType(kind, [kind] * len(args)), 64 if kind.element == ir.DoubleType() else 32
+    signature = ir.FunctionType(kind, [kind] * len(args))
+    bits = 64 if kind.element == ir.DoubleType() else 32
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{kind.count}f{bits}"), args)
 
 

@@ -24,9 +24,12 @@ def forward_in_place(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> Non
     first, row_start, rows, value_start, _, _ = pattern
     minus = fill_wide(-1.0)
     for s in range(len(first) - 1):
-        left, width, top = first[s], first[s + 1] - first[s], row_start[s]
+        left = first[s]
+        width = first[s + 1] - first[s]
+        top = row_start[s]
         for i in range(row_start[s + 1] - top):
-            at, row = (value_start[s] + i * width) * GROUP, rows[top + i] * LANES
+            at = (value_start[s] + i * width) * GROUP
+            row = rows[top + i] * LANES
             total = load_wide(x, row)
             for k in range(min(i, width)):
                 entry = tile(load_group(values, at + k * GROUP)) * minus
@@ -43,7 +46,9 @@ def solve_in_place(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> None:
     minus = fill_wide(-1.0)
     forward_in_place(pattern, values, x)
     for s in range(len(first) - 2, -1, -1):
-        left, width, top = first[s], first[s + 1] - first[s], row_start[s]
+        left = first[s]
+        width = first[s + 1] - first[s]
+        top = row_start[s]
         for k in range(width - 1, -1, -1):
             at = (value_start[s] + k) * GROUP
             total = load_wide(x, (left + k) * LANES)
@@ -79,7 +84,8 @@ def add_solutions(
     solve_in_place(pattern, values, x)
     for i in range(len(block)):
         for c in range(COLUMNS):
-            g, total = np.uintp(start + c), 0.0
+            g = np.uintp(start + c)
+            total = 0.0
             for lane in range(GROUP):
                 total += mix[lane, g] * x[i, c * GROUP + lane]
             out[i, g] += total
@@ -90,17 +96,24 @@ def solve_each(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> None:
     """Overwrite ``x`` (units, GROUP) with ``(LL')⁻¹x``, where each lane has a right-hand side of its own."""
     first, row_start, rows, value_start, _, _ = pattern
     for s in range(len(first) - 1):
-        left, width, top = first[s], first[s + 1] - first[s], row_start[s]
+        left = first[s]
+        width = first[s + 1] - first[s]
+        top = row_start[s]
         for i in range(row_start[s + 1] - top):
-            at, row, total = (value_start[s] + i * width) * GROUP, rows[top + i] * GROUP, fill_group(0.0)
+            at = (value_start[s] + i * width) * GROUP
+            row = rows[top + i] * GROUP
+            total = fill_group(0.0)
             for k in range(min(i, width)):
                 total = fma(load_group(values, at + k * GROUP), load_group(x, (left + k) * GROUP), total)
             total = load_group(x, row) - total
             store(x, row, total * load_group(values, at + i * GROUP) if i < width else total)
     for s in range(len(first) - 2, -1, -1):
-        left, width, top = first[s], first[s + 1] - first[s], row_start[s]
+        left = first[s]
+        width = first[s + 1] - first[s]
+        top = row_start[s]
         for i in range(row_start[s + 1] - top - 1, -1, -1):
-            at, row = (value_start[s] + i * width) * GROUP, rows[top + i] * GROUP
+            at = (value_start[s] + i * width) * GROUP
+            row = rows[top + i] * GROUP
             solved = load_group(x, row)
             if i < width:
                 solved = solved * load_group(values, at + i * GROUP)

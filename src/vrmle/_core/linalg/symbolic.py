@@ -38,12 +38,14 @@ def analyse(adjacency: sparse.csr_matrix) -> tuple[np.ndarray, Pattern]:
     """A fill-reducing order of the graph's units, and the factor's pattern in that order."""
     order = _minimum_degree(adjacency)
     n = len(order)
-    parent, post = np.full(n, -1), np.empty(n, np.int64)
+    parent = np.full(n, -1)
+    post = np.empty(n, np.int64)
     _postordered_tree(*_structure(adjacency, order), parent, post, np.full(n, -1), np.full(n, 1), np.full(n + 1, n))
     order = order[post]
     parent = np.where(parent[post] < 0, -1, np.argsort(post)[parent[post]])
     indptr, indices = _structure(adjacency, order)
-    counts, depth = np.full(n, 1), np.full(n, 0)
+    counts = np.full(n, 1)
+    depth = np.full(n, 0)
     _count_columns(indptr, indices, parent, MAX_FILL, counts, depth, np.full(n, -1))
     if counts.sum() > MAX_FILL or (counts.astype(np.float64) ** 2).sum() > most_work(len(order)):
         raise ValueError(
@@ -51,7 +53,8 @@ def analyse(adjacency: sparse.csr_matrix) -> tuple[np.ndarray, Pattern]:
             "too many long-range edges. Use larger bins, or a graph that joins near neighbours only."
         )
     first = _supernodes(parent, counts)
-    widths, heights = np.diff(first), counts[first[:-1]]
+    widths = np.diff(first)
+    heights = counts[first[:-1]]
     row_start = np.concatenate([[0], np.cumsum(heights)])
     value_start = np.concatenate([[0], np.cumsum(widths * heights)])
     owner = np.repeat(np.arange(len(widths)), widths)
@@ -124,7 +127,8 @@ def _count_columns(
     seen: np.ndarray,
 ) -> None:
     """Add each column's entries below the diagonal to ``counts``, up to ``limit`` in all, and fill in its ``depth``."""
-    n, total = len(parent), 0
+    n = len(parent)
+    total = 0
     for i in range(n):
         for p in range(indptr[i], indptr[i + 1]):
             j = indices[p]
@@ -164,6 +168,7 @@ def _list_rows(
             j = i if p < indptr[i] else indices[p]  # the diagonal entry first
             while 0 <= j <= i and seen[owner[j]] != i:
                 s = owner[j]
-                seen[s], rows[filled[s]] = i, i
+                seen[s] = i
+                rows[filled[s]] = i
                 filled[s] += 1
                 j = above[s]

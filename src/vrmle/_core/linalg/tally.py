@@ -14,7 +14,8 @@ from vrmle._core.linalg.kernels import kernel
 from vrmle._core.options import option
 
 _GENE_BITS = 17
-MOST_GENES, MOST_COLUMNS = 1 << _GENE_BITS, 1 << (32 - _GENE_BITS)
+MOST_GENES = 1 << _GENE_BITS
+MOST_COLUMNS = 1 << (32 - _GENE_BITS)
 _LEAST_WAITING = 20_000
 
 
@@ -25,17 +26,21 @@ class _Strip:
     waiting: list[np.ndarray]
 
     def merge(self) -> None:
-        new, self.waiting = np.sort(np.concatenate([self.keys[:0], *self.waiting])), []
-        keys, counts = np.empty(len(self.keys) + len(new), np.uint32), np.zeros(len(self.keys) + len(new), np.int32)
+        new = np.sort(np.concatenate([self.keys[:0], *self.waiting]))
+        self.waiting = []
+        keys = np.empty(len(self.keys) + len(new), np.uint32)
+        counts = np.zeros(len(self.keys) + len(new), np.int32)
         used = _merge(self.keys, self.counts, new, keys, counts)
-        self.keys, self.counts = keys[:used].copy(), counts[:used].copy()
+        self.keys = keys[:used].copy()
+        self.counts = counts[:used].copy()
 
 
 class Tally:
     """The grid's lines are at whole multiples of ``size``."""
 
     def __init__(self, size: float) -> None:
-        self._size, self._strips = size, dict[int, _Strip]()
+        self._size = size
+        self._strips = dict[int, _Strip]()
         self._first_column: int | None = None
 
     def add(self, x: np.ndarray, y: np.ndarray, gene: np.ndarray) -> None:
@@ -51,7 +56,8 @@ class Tally:
             raise ValueError(
                 f"Bins of size {self._size:g} are too small for a tissue this wide. Pass a larger {option('bin_size')}."
             )
-        starts, keys = np.zeros(bottom - top + 3, np.int64), np.empty(len(x), np.uint32)
+        starts = np.zeros(bottom - top + 3, np.int64)
+        keys = np.empty(len(x), np.uint32)
         _by_row(x, y, gene, self._size, self._first_column, top, np.empty(len(x), np.int32), starts, keys)
         for row in np.flatnonzero(np.diff(starts[:-1])).tolist():
             strip = self._strips.setdefault(top + row, _Strip(np.empty(0, np.uint32), np.empty(0, np.int32), []))
@@ -64,7 +70,11 @@ class Tally:
         for strip in self._strips.values():
             strip.merge()
         total = sum(len(strip.keys) for strip in self._strips.values())
-        genes, counts, places, starts, filled = np.empty(total, np.int32), np.empty(total, np.int32), [], [], 0
+        genes = np.empty(total, np.int32)
+        counts = np.empty(total, np.int32)
+        places = []
+        starts = []
+        filled = 0
         for row in sorted(self._strips):
             strip = self._strips.pop(row)
             keys = (
@@ -72,8 +82,10 @@ class Tally:
                 | column_of_gene.astype(np.uint32)[strip.keys & (MOST_GENES - 1)]
             )
             both = np.sort(keys.astype(np.uint64) << 32 | strip.counts.astype(np.uint64))
-            own, columns = np.s_[filled : filled + len(both)], (both >> (32 + _GENE_BITS)).astype(np.int64)
-            genes[own], counts[own] = (both >> 32) & (MOST_GENES - 1), both & 0xFFFFFFFF
+            own = np.s_[filled : filled + len(both)]
+            columns = (both >> (32 + _GENE_BITS)).astype(np.int64)
+            genes[own] = (both >> 32) & (MOST_GENES - 1)
+            counts[own] = both & 0xFFFFFFFF
             first = np.flatnonzero(np.diff(columns, prepend=-1))
             places.append(np.column_stack([columns[first] + self._first_column, np.full(len(first), row)]))
             starts.append(filled + first)
@@ -86,11 +98,20 @@ class Tally:
 
 @kernel
 def _extend(x: np.ndarray, y: np.ndarray, gene: np.ndarray, ends: np.ndarray) -> None:
-    left, top, right, bottom = ends[0], ends[1], ends[2], ends[3]
+    left = ends[0]
+    top = ends[1]
+    right = ends[2]
+    bottom = ends[3]
     for i in range(len(x)):
         if gene[i] >= 0:
-            left, top, right, bottom = min(left, x[i]), min(top, y[i]), max(right, x[i]), max(bottom, y[i])
-    ends[0], ends[1], ends[2], ends[3] = left, top, right, bottom
+            left = min(left, x[i])
+            top = min(top, y[i])
+            right = max(right, x[i])
+            bottom = max(bottom, y[i])
+    ends[0] = left
+    ends[1] = top
+    ends[2] = right
+    ends[3] = bottom
 
 
 @kernel
@@ -132,9 +153,12 @@ def _merge(keys: np.ndarray, counts: np.ndarray, new: np.ndarray, out_keys: np.n
     for _ in range(len(keys) + len(new)):
         old_key = np.int64(keys[np.uintp(i)]) if i < len(keys) else 1 << 40
         new_key = np.int64(new[np.uintp(j)]) if j < len(new) else 1 << 40
-        is_old, key = old_key <= new_key, min(old_key, new_key)
+        is_old = old_key <= new_key
+        key = min(old_key, new_key)
         used += key != last
-        out_keys[np.uintp(used)], last = key, key
+        out_keys[np.uintp(used)] = key
+        last = key
         out_counts[np.uintp(used)] += 1 + is_old * (counts[np.uintp(min(i, len(keys) - 1))] - 1) if len(keys) else 1
-        i, j = i + is_old, j + (not is_old)
+        i = i + is_old
+        j = j + (not is_old)
     return used + 1

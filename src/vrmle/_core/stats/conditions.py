@@ -85,13 +85,15 @@ class Comparison:
 def compare(sections: Sections, study: Study) -> Comparison:
     values, noise = _log_strengths(sections)
     known = np.isfinite(values)
-    values, noise = np.where(known, values, 0), np.where(known, noise, 1)
+    values = np.where(known, values, 0)
+    noise = np.where(known, noise, 1)
     # Sections of one subject differ by more than their noise, so a deep one does not outweigh the rest entirely.
     typical = values.sum(axis=1) / np.maximum(known.sum(axis=1), 1)
     weights = known / (noise + _between_sections(values, noise, known, study, typical)[:, None])
     precision = study.pool(weights)
     with np.errstate(invalid="ignore", divide="ignore"):
-        means, variances = study.pool(weights * values) / precision, 1 / precision
+        means = study.pool(weights * values) / precision
+        variances = 1 / precision
     return Comparison(means, moderate(fit_subjects(means, variances, study, typical)))
 
 
@@ -112,7 +114,8 @@ def _log_strengths(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
     of the gene's noise in its noisier sections, whatever their condition.
     """
     known = (sections.counts >= LEAST_COUNTS) & np.isfinite(sections.squared_cv) & np.isfinite(sections.error)
-    squared, error = np.where(known, sections.squared_cv, 0), np.where(known, sections.error, 0)
+    squared = np.where(known, sections.squared_cv, 0)
+    error = np.where(known, sections.error, 0)
     n_known = np.maximum(known.sum(axis=1, keepdims=True), 1)
     upper_quartile = np.take_along_axis(-np.sort(-error, axis=1), n_known // 4, axis=1)
     floor = _FLOOR + 2 * upper_quartile
@@ -127,7 +130,8 @@ def _between_sections(
 ) -> np.ndarray:
     """The variance between sections of one unit, beyond their noise, pooled over genes of like strength."""
     n = np.maximum(study.pool(known), 1)
-    means, share = (study.pool(values) / n)[:, study.unit_of_section], (1 - 1 / n)[:, study.unit_of_section] * known
+    means = (study.pool(values) / n)[:, study.unit_of_section]
+    share = (1 - 1 / n)[:, study.unit_of_section] * known
     return np.maximum(
         _trend(typical, (known * (values - means) ** 2 - share * noise).sum(axis=1), share.sum(axis=1)), 0
     )
@@ -159,7 +163,8 @@ def fit_subjects(means: np.ndarray, variances: np.ndarray, study: Study, typical
     same = study.same_subject
     shared = np.zeros(len(means))
     if same.any() and not study.is_paired:
-        residuals, known = np.nan_to_num(plain.residuals[used]), np.isfinite(plain.residuals[used])
+        residuals = np.nan_to_num(plain.residuals[used])
+        known = np.isfinite(plain.residuals[used])
         products = (residuals.T @ residuals)[same].sum() / max((known.T.astype(float) @ known)[same].sum(), 1)
         shared = np.clip(products / max((residuals**2).sum() / known.sum(), 1e-300) * total, 0, 0.95 * between)
     return _in_parts(means, study, variances + between[:, None], shared)
@@ -167,7 +172,9 @@ def fit_subjects(means: np.ndarray, variances: np.ndarray, study: Study, typical
 
 def _in_parts(means: np.ndarray, study: Study, variances: np.ndarray, shared: np.ndarray) -> LinearFits:
     """``shared`` is each gene's covariance between the units of one subject. Memory is bounded."""
-    design, same, parts = study.design, study.same_subject, []
+    design = study.design
+    same = study.same_subject
+    parts = []
     for genes in split(np.arange(len(means)), max(1, 2_000_000 // same.size)):
         covariance = variances[genes, :, None] * np.eye(len(same)) + shared[genes, None, None] * same
         parts.append(fit_linear(means[genes], design, covariance, study.n_effects))

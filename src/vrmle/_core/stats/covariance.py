@@ -34,9 +34,13 @@ def spatial_covariance(
     ``regression`` is of shares, weighted by the library. No unit meets itself, so two genes gain nothing from counting
     noise or from sitting in the same cell.
     """
-    (n_units, n_genes), library, scratch = counts.shape, regression.weights, Scratch()
+    n_units, n_genes = counts.shape
+    library = regression.weights
+    scratch = Scratch()
     per_count = np.divide(1, library, out=np.zeros(n_units), where=library > 0)[:, None]
-    covariance, noise, graph = np.zeros((n_genes, n_genes), np.float32), np.empty(n_genes), graph.astype(np.float32)
+    covariance = np.zeros((n_genes, n_genes), np.float32)
+    noise = np.empty(n_genes)
+    graph = graph.astype(np.float32)
     coefficients, on_basis = np.empty((2, regression.basis.width, n_genes))
     fitted = regression.basis.holding(regression.basis.values * library)
 
@@ -47,21 +51,21 @@ def spatial_covariance(
             block *= per_count
             coefficients[:, part] = regression.to_residuals(block)[0][:, : len(part)]
             residuals[:, first : first + LANES] = block
-        around, products = graph @ residuals, np.zeros((genes[-1] + 1, _WIDTH), np.float32)
+        around = graph @ residuals
+        products = np.zeros((genes[-1] + 1, _WIDTH), np.float32)
         _add_products(
             counts.indptr, counts.indices, counts.data, around * (library > 0)[:, None], counts.indptr.copy(), products
         )
-        covariance[: len(products), genes], on_basis[:, genes] = (
-            products[:, : len(genes)],
-            fitted.dot(around)[:, : len(genes)],
-        )
+        covariance[: len(products), genes] = products[:, : len(genes)]
+        on_basis[:, genes] = fitted.dot(around)[:, : len(genes)]
         noise[genes] = np.einsum("ij,ij->j", residuals, residuals)[: len(genes)] / n_units
         advance(len(genes))
 
     parts = split(np.arange(n_genes), _WIDTH)
     mapper(run, parts[::-1])  # the longest first
     for genes in parts:
-        own, earlier = np.s_[genes[0] : genes[-1] + 1], np.s_[: genes[-1] + 1]
+        own = np.s_[genes[0] : genes[-1] + 1]
+        earlier = np.s_[: genes[-1] + 1]
         covariance[earlier, own] -= coefficients[:, earlier].T @ on_basis[:, own]
         covariance[own, own] = (covariance[own, own] + covariance[own, own].T) / 2
         covariance[own, : genes[0]] = covariance[: genes[0], own].T
@@ -75,7 +79,9 @@ def _add_products(
     """Add ``counts[:, g] @ dense`` to each row g of ``out``."""
     for end in range(_TILE, len(dense) + _TILE, _TILE):
         for gene in range(len(out)):
-            total, p, stop = load_single(out, gene * _WIDTH), np.uintp(cursor[gene]), np.uintp(indptr[gene + 1])
+            total = load_single(out, gene * _WIDTH)
+            p = np.uintp(cursor[gene])
+            stop = np.uintp(indptr[gene + 1])
             while p < stop and units[p] < end:
                 total = fma(fill_single(counts[p]), load_single(dense, np.intp(units[p]) * _WIDTH), total)
                 p += np.uintp(1)

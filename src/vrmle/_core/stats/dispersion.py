@@ -37,20 +37,23 @@ class BetweenNeighbours:
             first = sparse.csr_matrix(first.multiply(_shortest(first, xy)))
         second = (first @ first).sign()
         second = second - second.multiply(first)
-        self._pairs, self._xy = [sparse.triu(pairs, 1, format="coo") for pairs in (first, second)], xy
+        self._pairs = [sparse.triu(pairs, 1, format="coo") for pairs in (first, second)]
+        self._xy = xy
         self._rings = [_Ring(pairs, xy, library) for pairs in self._pairs]
 
     def at(self, library: np.ndarray) -> "BetweenNeighbours":
         """The same pairs of units, with other library sizes."""
         other = copy.copy(self)
-        other._library, other._rings = library, [_Ring(pairs, self._xy, library) for pairs in self._pairs]
+        other._library = library
+        other._rings = [_Ring(pairs, self._xy, library) for pairs in self._pairs]
         return other
 
     def dispersion(self, counts: np.ndarray) -> np.ndarray:
         """``counts`` is (units, genes)."""
         rates = np.divide(counts, self._library[:, None], out=np.zeros(counts.shape), where=self._library[:, None] > 0)
         near, far = self._rings
-        one_step, two_steps = near.dispersion(rates), far.dispersion(rates)
+        one_step = near.dispersion(rates)
+        two_steps = far.dispersion(rates)
         if not far.distance > 1.1 * near.distance:
             return one_step
         slope = np.maximum(two_steps - one_step, 0) / (far.distance - near.distance)
@@ -70,14 +73,14 @@ class _Ring:
 
     def __init__(self, pairs: sparse.coo_matrix, xy: np.ndarray, library: np.ndarray) -> None:
         keep = (library[pairs.row] > 0) & (library[pairs.col] > 0)
-        i, j, n = pairs.row[keep], pairs.col[keep], len(library)
+        i = pairs.row[keep]
+        j = pairs.col[keep]
+        n = len(library)
         self.distance = float(np.median(np.hypot(*(xy[i] - xy[j]).T))) if len(i) else np.nan
         both = library[i] + library[j]
         links = library[i] * library[j] / both
-        self._links, self._degree = (
-            sparse.csr_matrix((links, (i, j)), (n, n)),
-            np.bincount(i, links, n) + np.bincount(j, links, n),
-        )
+        self._links = sparse.csr_matrix((links, (i, j)), (n, n))
+        self._degree = np.bincount(i, links, n) + np.bincount(j, links, n)
         self._to_shares = library * (np.bincount(i, 1 / both, n) + np.bincount(j, 1 / both, n))
 
     def dispersion(self, rates: np.ndarray) -> np.ndarray:

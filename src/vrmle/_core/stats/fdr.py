@@ -11,7 +11,8 @@ def benjamini_hochberg(pvalues: np.ndarray) -> np.ndarray:
 
     scipy has this too, but importing scipy.stats takes longer than a screen.
     """
-    adjusted, tested = np.full(len(pvalues), np.nan), np.flatnonzero(~np.isnan(pvalues))
+    adjusted = np.full(len(pvalues), np.nan)
+    tested = np.flatnonzero(~np.isnan(pvalues))
     largest_first = tested[np.argsort(-pvalues[tested])]
     adjusted[largest_first] = np.minimum.accumulate(
         pvalues[largest_first] * (len(tested) / np.arange(len(tested), 0, -1))

@@ -17,7 +17,8 @@ def local_fold(found: Slopes) -> np.ndarray:
     """Of a region, with the ends of its interval: (3, genes). The first further sum has the weights ``|k|``."""
     with np.errstate(invalid="ignore", divide="ignore"):
         midway = (found.sums[:, 0] - found.slope * found.sums_of_x[:, 0]) / found.sums_of_one[:, 0] + found.slope / 2
-        slopes, prior = found.slope + np.outer([0, -1, 1], found.reach), _PRIOR / (2 * found.depth)
+        slopes = found.slope + np.outer([0, -1, 1], found.reach)
+        prior = _PRIOR / (2 * found.depth)
         return np.log((np.maximum(midway + slopes / 2, 0) + prior) / (np.maximum(midway - slopes / 2, 0) + prior))
 
 
@@ -28,12 +29,14 @@ def on_knots(x: np.ndarray) -> np.ndarray:
 
 def exponential_fold(found: Slopes) -> np.ndarray:
     """The β nearest to zero for which ``k'(y·exp(-βx)) = 0``. The further sums have the weights k on each knot."""
-    sums, direction = found.sums + (_PRIOR / found.depth)[:, None] * found.sums_of_one, np.sign(found.slope)
+    sums = found.sums + (_PRIOR / found.depth)[:, None] * found.sums_of_one
+    direction = np.sign(found.slope)
 
     def is_beyond(size: np.ndarray) -> np.ndarray:
         return (sums * np.exp(-np.outer(direction * size, KNOTS))).sum(axis=1) * direction <= 0
 
-    step, high = _LARGEST / 32, np.full(len(sums), _LARGEST)
+    step = _LARGEST / 32
+    high = np.full(len(sums), _LARGEST)
     for size in step * np.arange(32, 0, -1):
         high[is_beyond(np.full(len(sums), size))] = size
     for _ in range(16):
@@ -61,7 +64,9 @@ class Bands:
     def pooled_fold(self) -> tuple[np.ndarray, np.ndarray]:
         """The slope of a Poisson regression with a level for each section, and its variance from counting alone."""
         own = self.only(self.has_contrast)
-        depth, x, totals = own.depth[..., None], own.x[..., None], own.counts.sum(axis=1)
+        depth = own.depth[..., None]
+        x = own.x[..., None]
+        totals = own.counts.sum(axis=1)
         used = own.depth > 0
         ends = np.where(used, own.x, np.inf).min(axis=1) + np.where(used, own.x, -np.inf).max(axis=1)
 
@@ -70,9 +75,11 @@ class Bands:
             mean = (weights * x).sum(axis=1) / weights.sum(axis=1)
             return mean, (weights * x**2).sum(axis=1) / weights.sum(axis=1) - mean**2
 
-        observed, beta = (own.counts * x).sum(axis=(0, 1)), np.zeros(totals.shape[1])
+        observed = (own.counts * x).sum(axis=(0, 1))
+        beta = np.zeros(totals.shape[1])
         direction = np.sign(observed - (totals * moments(beta)[0]).sum(axis=0))
-        observed, padded = observed + _PRIOR * ends.mean(), totals + 2 * _PRIOR / len(totals)
+        observed = observed + _PRIOR * ends.mean()
+        padded = totals + 2 * _PRIOR / len(totals)
         for _ in range(30):
             mean, variance = moments(beta)
             information = (padded * variance).sum(axis=0)

@@ -40,7 +40,8 @@ class Homes:
     @classmethod
     def of(cls, shares: np.ndarray, number: int, totals: np.ndarray, leak: Leak) -> "Homes":
         """``shares`` is (types, genes), and ``totals`` are the counts of type ``number``."""
-        others, genes = np.where(np.arange(len(shares))[:, None] == number, 0, shares), np.arange(shares.shape[1])
+        others = np.where(np.arange(len(shares))[:, None] == number, 0, shares)
+        genes = np.arange(shares.shape[1])
         richest_first = np.argsort(-others, axis=0, kind="stable")
         supply = leak.supply[richest_first, genes]
         # Take the richest types until they have enough between them. The one that has most is the home.
@@ -73,7 +74,10 @@ class Guard:
         level: np.ndarray,
         graph: sparse.csr_matrix,
     ) -> None:
-        self.leak, self._library, self._level, self._graph = leak, library, level, graph
+        self.leak = leak
+        self._library = library
+        self._level = level
+        self._graph = graph
         self.homes = homes = Homes.of(shares, number, column_sums(own)[0], leak)
         companions = np.flatnonzero(homes.ratio < _COMPANION_RATIO)
         by_home = sparse.csr_matrix(
@@ -84,7 +88,8 @@ class Guard:
         self._companion_ratio = shares[number] @ by_home / np.maximum(np.diag(shares @ by_home), 1e-300)
         # A load counts as a leak only if it rises near the cells that it would come from. Otherwise it may be a
         # program.
-        load, leaked = self._centred(self._load), self._centred((leak.counts @ by_home).toarray())
+        load = self._centred(self._load)
+        leaked = self._centred((leak.counts @ by_home).toarray())
         sizes = np.maximum(self._products(load, load), 0) * np.maximum(self._products(leaked, leaked), 0)
         self._is_leak = (sizes > 0) & (self._products(load, leaked) > _LEAST_AGREEMENT * np.sqrt(sizes))
         #: Each gene's likely source: its home if it is foreign, or else a type that gives much of it and is rich in it.
@@ -92,7 +97,8 @@ class Guard:
 
     def suspects(self, genes: np.ndarray, own: np.ndarray, leaked: np.ndarray) -> Suspects:
         """``own`` and ``leaked`` are the counts and the expected leaks of ``genes``, as (bins, genes)."""
-        total, supply = np.maximum(own.sum(axis=0), 1e-300), self.leak.supply[:, genes]
+        total = np.maximum(own.sum(axis=0), 1e-300)
+        supply = self.leak.supply[:, genes]
         unseen, unseen_counts = self._unseen(genes, own)
         brought = np.array([leaked.sum(axis=0), unseen_counts])
         # No more can have leaked than the sources hold, or than the type holds itself.
@@ -107,15 +113,15 @@ class Guard:
         A leak that raises the companions by some factor raises a gene that is less foreign than they are by less. A
         companion itself has more to prove: whatever it shares with the others may have leaked, seen neighbours or not.
         """
-        suspects, ratio = self.suspects(genes, own, leaked), self.homes.ratio[genes]
+        suspects = self.suspects(genes, own, leaked)
+        ratio = self.homes.ratio[genes]
         in_proportion = self._companion_ratio[self.homes.kind[genes]] / np.maximum(ratio, 1e-9)
         seen, unseen = (
             suspects.effects * np.minimum(suspects.limits, 2 * np.array([np.ones(len(genes)), in_proportion]))[:, None]
         )
         shared = without_levels(self._following(genes, own), self._library, np.zeros(len(own), dtype=np.intp))
-        has_source = (self.leak.supply[:, genes] * (self.homes.richer[:, genes] > 0)).sum(
-            axis=0
-        ) >= _LEAST_SUPPLY * own.sum(axis=0)
+        supply = (self.leak.supply[:, genes] * (self.homes.richer[:, genes] > 0)).sum(axis=0)
+        has_source = supply >= _LEAST_SUPPLY * own.sum(axis=0)
         return np.array([seen, np.where((ratio < _COMPANION_RATIO) & has_source, 2 * shared, unseen)])
 
     def _following(self, genes: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -143,12 +149,14 @@ class Guard:
 
     def of_pattern(self, genes: np.ndarray, own: np.ndarray, leaked: np.ndarray) -> dict[str, np.ndarray]:
         """How much of each gene leaked in, and how much of its pattern is left without that."""
-        suspects, pattern = self.suspects(genes, own, leaked), self._centred(own)
+        suspects = self.suspects(genes, own, leaked)
+        pattern = self._centred(own)
         effects = [self._centred(effect) for effect in suspects.effects]
         with np.errstate(invalid="ignore", divide="ignore"):
             scales = self._best_scales(pattern, effects, suspects.limits)
             left = pattern - scales[0] * effects[0] - scales[1] * effects[1]
-            whole, remaining = self._products(pattern, pattern), self._products(left, left)
+            whole = self._products(pattern, pattern)
+            remaining = self._products(left, left)
             # Where a leak explains a pattern that is beyond doubt, the pattern also tells how large the leak is.
             explains = (remaining < whole / 2) & (whole > 3 * self._error(pattern))
             fitted = np.where(explains, (scales * suspects.shares).sum(axis=0), 0)
@@ -175,7 +183,8 @@ class Guard:
     def _best_scales(self, pattern: np.ndarray, effects: list[np.ndarray], limits: np.ndarray) -> np.ndarray:
         """The multiples of ``effects``, up to their ``limits``, that leave least of ``pattern``."""
         gram = np.array([[self._products(a, b) for b in effects] for a in effects])
-        gradient, scales = np.array([self._products(a, pattern) for a in effects]), np.zeros(limits.shape)
+        gradient = np.array([self._products(a, pattern) for a in effects])
+        scales = np.zeros(limits.shape)
         for k in list(range(len(effects))) * 20:  # coordinate descent
             best = scales[k] + (gradient[k] - (gram[k] * scales).sum(axis=0)) / gram[k, k]
             scales[k] = np.where(gram[k, k] > 0, np.clip(best, 0, limits[k]), 0)

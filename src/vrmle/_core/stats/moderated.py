@@ -20,14 +20,14 @@ class LinearFits:
 
 def fit_linear(values: np.ndarray, design: np.ndarray, covariance: np.ndarray, n_effects: int) -> LinearFits:
     """``values`` is (genes, units), NaN where missing. ``covariance`` is (genes, units, units), up to a factor."""
-    known, identity = np.isfinite(values), np.eye(values.shape[1])
+    known = np.isfinite(values)
+    identity = np.eye(values.shape[1])
     root = np.linalg.cholesky(np.where(known[:, :, None] & known[:, None], covariance, identity))
-    x, y = (
-        np.linalg.solve(root, design * known[..., None]),
-        np.linalg.solve(root, np.where(known, values, 0)[..., None]),
-    )
+    x = np.linalg.solve(root, design * known[..., None])
+    y = np.linalg.solve(root, np.where(known, values, 0)[..., None])
     inverse = np.linalg.pinv(x, rtol=1e-9)
-    beta, resolution = inverse @ y, inverse @ x
+    beta = inverse @ y
+    resolution = inverse @ x
     df = known.sum(axis=1) - np.rint(np.trace(resolution, axis1=1, axis2=2))
     squares = ((y - x @ beta) ** 2).sum(axis=(1, 2))
     estimable = np.diagonal(resolution, axis1=1, axis2=2)[:, -n_effects:] > 1 - 1e-6
@@ -71,7 +71,8 @@ def moderate(fits: LinearFits) -> Moderated:
     variance[variance == 0] = np.nan
     error = np.sqrt(variance[:, None] * np.diagonal(fits.unscaled, axis1=1, axis2=2))
     known = np.isfinite(fits.effects)
-    effects, count = np.where(known, fits.effects, 0), np.where(known.any(axis=1), known.sum(axis=1), np.nan)
+    effects = np.where(known, fits.effects, 0)
+    count = np.where(known.any(axis=1), known.sum(axis=1), np.nan)
     unscaled = np.where(known[:, :, None] & known[:, None], fits.unscaled, np.eye(known.shape[1]))
     f = (effects * np.linalg.solve(unscaled, effects[..., None])[..., 0]).sum(axis=1) / count / variance
     with np.errstate(invalid="ignore", divide="ignore"):

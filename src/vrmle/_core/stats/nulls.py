@@ -25,10 +25,12 @@ def draw_null(
         for rows in samples:
             moved[rows] = rng.permutation(rows)
         return counts, library, moved
-    parts, others = [], np.zeros(len(library))
+    parts = []
+    others = np.zeros(len(library))
     for rows in samples:
         shares = np.asarray(counts[rows].sum(axis=0, dtype=np.float64)).ravel() / max(library[rows].sum(), 1)
-        sampler, size = CountSampler(library[rows], rng), _GAMMA_SHAPE if null == "overdispersed" else np.inf
+        sampler = CountSampler(library[rows], rng)
+        size = _GAMMA_SHAPE if null == "overdispersed" else np.inf
         parts.append(sampler.matrix(sampler.draw_flat(share, size) for share in shares))
         others[rows] = rng.poisson(library[rows] * max(1 - shares.sum(), 0))
     drawn = sparse.vstack(parts, format="csr")[np.argsort(np.concatenate(samples))]
@@ -48,9 +50,11 @@ def draw_spillover(
     ``profiles`` is (types, genes), and ``closeness`` weighs each cell's neighbours.
     """
     own = sparse.csr_matrix((np.ones(len(kind)), (np.arange(len(kind)), kind)), (len(kind), len(profiles)))
-    around, parts = closeness @ own, []
+    around = closeness @ own
+    parts = []
     for rows in split(np.arange(len(kind)), max(1, 4_000_000 // profiles.shape[1])):
-        itself, others = own[rows].toarray(), around[rows].toarray()
+        itself = own[rows].toarray()
+        others = around[rows].toarray()
         total = others.sum(axis=1, keepdims=True)
         mix = (1 - leak) * itself + leak * np.divide(others, total, out=itself.copy(), where=total > 1e-12)
         parts.append(sparse.csr_matrix(rng.poisson(depth[rows, None] * (mix @ profiles)).astype(np.float32)))
@@ -65,17 +69,21 @@ def draw_unrelated(kind: str, xy: np.ndarray, sample: np.ndarray, rng: np.random
     """In each sample a mask, or for ``landmarks`` the distance to the nearest of a hundred random places."""
     found = np.zeros(len(xy))
     for rows in members(sample):
-        points, extent = xy[rows], np.sqrt(np.ptp(xy[rows], axis=0).prod()) or 1.0
+        points = xy[rows]
+        extent = np.sqrt(np.ptp(xy[rows], axis=0).prod()) or 1.0
         if kind == "landmarks":
             places = points.min(axis=0) + np.ptp(points, axis=0) * rng.random((100, 2))
             found[rows] = cKDTree(places).query(points)[0]
             continue
         if kind == "disc":
-            height, share = -np.hypot(*(points - rng.choice(points)).T), 0.15
+            height = -np.hypot(*(points - rng.choice(points)).T)
+            share = 0.15
         elif kind == "half":
-            height, share = points @ rng.normal(size=2), 0.5
+            height = points @ rng.normal(size=2)
+            share = 0.5
         else:
             waves = rng.normal(0, (30 if kind == "small blobs" else 10) / extent, (2, 40))
-            height, share = np.cos(points @ waves + rng.uniform(0, 2 * np.pi, 40)).sum(axis=1), 0.25
+            height = np.cos(points @ waves + rng.uniform(0, 2 * np.pi, 40)).sum(axis=1)
+            share = 0.25
         found[rows] = height > np.quantile(height, 1 - share)
     return found

@@ -67,7 +67,8 @@ def without_background(group: np.ndarray, covariance: np.ndarray, shares: np.nda
     member = _membership(group)
     if member.shape[1] < 2:
         return group
-    variance, share = np.maximum((member * (covariance @ member)).sum(axis=0), 0), shares @ member
+    variance = np.maximum((member * (covariance @ member)).sum(axis=0), 0)
+    share = shares @ member
     strength = np.sqrt(variance) / share
     typical = np.array([np.median(np.delete(strength, k)) for k in range(len(strength))])
     dilution = np.sqrt(variance.sum() - variance) / np.maximum(1 - (share.sum() - share), share)

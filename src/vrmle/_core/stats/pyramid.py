@@ -32,7 +32,8 @@ class Pyramid:
         self._upper = sparse.triu(adjacency, 1, format="csr")
         self._scratch = Scratch()
         self._partitions: list[tuple[np.ndarray, np.ndarray]] = []
-        sides, extent = [1], cells.max() + 1
+        sides = [1]
+        extent = cells.max() + 1
         while sides[-1] == 1 or 2 * sides[-1] <= extent / 3:
             sides += [2 * sides[-1]] * 2
             for shift in (1, 0):
@@ -42,7 +43,8 @@ class Pyramid:
                 children = np.argsort(block, kind="stable")
                 starts = np.concatenate([[0], np.cumsum(np.bincount(block))])
                 self._partitions.append((starts, children))
-            cells, sample = merged[children[starts[:-1]]], sample[children[starts[:-1]]]
+            cells = merged[children[starts[:-1]]]
+            sample = sample[children[starts[:-1]]]
         #: The side of each kernel's blocks, in the unit of `spacing`. The first kernel is the adjacency.
         self.scales = np.array(sides) * spacing
 
@@ -57,7 +59,8 @@ class Pyramid:
         """The same, and ``Σe²``, which the blocks gather on the way. The statistic alone takes half the time."""
         out = aligned_zeros(len(self.scales), 3, LANES)
         _neighbour_sums(self._upper.indptr, self._upper.indices, self._upper.data, block, out[0])
-        below, parts = block.reshape(-1, 1, LANES), 4 if with_spread else 2
+        below = block.reshape(-1, 1, LANES)
+        parts = 4 if with_spread else 2
         for k, (starts, children) in enumerate(self._partitions, 1):
             unshifted = k % 2 == 0
             room = self._scratch.get(k, len(starts) - 1 if unshifted else 0, 4, LANES)
@@ -78,7 +81,8 @@ def _neighbour_sums(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, e
     for i in range(len(e)):
         for p in range(indptr[i], indptr[i + 1]):
             term = load_wide(e, i * LANES) * load_wide(e, indices[p] * LANES) * fill_wide(2 * data[p])
-            total, squares = total + term, fma(term, term, squares)
+            total = total + term
+            squares = fma(term, term, squares)
     store(out, 0, total)
     store(out, LANES, squares)
 
@@ -129,10 +133,12 @@ def _block_moments(
                     triples = fma(pairs, square, triples)
                     pairs = fma(singles, square, pairs)
                 else:
-                    square, inner = load_part(below, at + LANES), load_part(below, at + 2 * LANES)
+                    square = load_part(below, at + LANES)
+                    inner = load_part(below, at + 2 * LANES)
                     triples = fma(pairs, square, fma(singles, inner, triples + load_part(below, at + 3 * LANES)))
                     pairs = fma(singles, square, pairs + inner)
-                total, singles = total + value, singles + square
+                total = total + value
+                singles = singles + square
             store(out, part, load_part(out, part) + (total * total - singles))
             store(out, LANES + part, fma(pairs, fill_part(4.0), load_part(out, LANES + part)))
             store(out, 2 * LANES + part, fma(triples, fill_part(48.0), load_part(out, 2 * LANES + part)))

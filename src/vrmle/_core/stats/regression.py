@@ -10,7 +10,8 @@ class Regression:
     """``y = level[group] + covariates @ γ``. Covariates that add nothing to those before them are left out."""
 
     def __init__(self, group: np.ndarray, covariates: np.ndarray, weights: np.ndarray) -> None:
-        self.weights, observed = weights, weights > 0
+        self.weights = weights
+        observed = weights > 0
         totals = np.bincount(group, weights)
         self.n_levels = len(totals)
         self._per_root_weight = np.divide(1, np.sqrt(totals), out=np.zeros(len(totals)), where=totals > 0)

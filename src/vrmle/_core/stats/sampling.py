@@ -12,7 +12,9 @@ class CountSampler:
     """Draws one gene at a time, with mean ``depth × share × pattern`` in each cell."""
 
     def __init__(self, depth: np.ndarray, rng: np.random.Generator) -> None:
-        self._depth, self._cumulative, self._rng = depth, np.cumsum(depth), rng
+        self._depth = depth
+        self._cumulative = np.cumsum(depth)
+        self._rng = rng
 
     def draw(
         self,
@@ -26,14 +28,16 @@ class CountSampler:
         A negative binomial is a Poisson number of bursts, of rate ``size·log(1 + mean/size)``, whose sizes follow
         the logarithmic series. Candidate bursts are laid down in proportion to depth, and then thinned.
         """
-        rng, total = self._rng, self._cumulative[-1]
+        rng = self._rng
+        total = self._cumulative[-1]
         places = np.sort(rng.uniform(0, total, rng.poisson(total * share * peak)))
         cells = np.searchsorted(self._cumulative, places, side="right")
         base = self._depth[cells] * share
         mean = base if pattern is None else base * pattern(cells)
         rate = mean if np.isinf(size) else size * np.log1p(mean / size)
         keep = rng.random(len(cells)) * base * peak < rate
-        cells, mean = cells[keep], mean[keep]
+        cells = cells[keep]
+        mean = mean[keep]
         bursts = np.ones(len(cells), dtype=int) if np.isinf(size) else rng.logseries(mean / (mean + size))
         starts = np.flatnonzero(np.diff(cells, prepend=-1))
         return cells[starts].astype(np.int32), np.add.reduceat(bursts, starts).astype(np.int32)

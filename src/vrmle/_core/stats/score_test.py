@@ -77,7 +77,9 @@ class ScoreTest:
         strength: Strength | None = None,
     ) -> None:
         self._strength = strength
-        self._pyramid, self._weights, self._counts = pyramid, weights, n_cells is not None
+        self._pyramid = pyramid
+        self._weights = weights
+        self._counts = n_cells is not None
         observed = weights > 0
         per_cell = np.zeros(len(weights)) if n_cells is None else observed * n_cells / np.where(observed, weights, 1)
         self._regression = regression = Regression(level, np.column_stack([covariates, per_cell, depth]), weights)
@@ -97,7 +99,8 @@ class ScoreTest:
         _, variance, third = pyramid.moments(as_block(np.sqrt(relative)[:, None]))[:, :, :1]
         third[0] = pyramid.triangles(relative)
         self._used = variance[:, 0] > 0
-        self._spread, self._skewness = (np.sqrt(variance[self._used]), third[self._used] / variance[self._used] ** 1.5)
+        self._spread = np.sqrt(variance[self._used])
+        self._skewness = third[self._used] / variance[self._used] ** 1.5
 
         # Fitting a vector v takes v'Kv times the noise off a statistic's mean, and v'v off the residuals' squares. Both
         # are summed here over the first one, two, … vectors. The levels count as one, since no block spans two.
@@ -117,7 +120,8 @@ class ScoreTest:
         evidence = [self._evidence(block, tested, len(self._leverage))]
         if not self._counts:
             return Measured(evidence, evidence[0].statistic / self._spread / evidence[0].dispersion, tested, {})
-        slopes, for_score = coefficients[self._first_depth_term :], evidence[0]
+        slopes = coefficients[self._first_depth_term :]
+        for_score = evidence[0]
         mean = np.where(tested, (self._to_mean[:, None] * coefficients).sum(axis=0), 1)
         if len(slopes):
             add_combination(block, self._depth_terms, slopes)  # these are now the residuals with no slopes
@@ -134,10 +138,8 @@ class ScoreTest:
     def evaluate(self, blocks: Sequence[Measured]) -> dict[str, np.ndarray]:
         """Result columns for the lanes of all ``blocks``. NaN where the covariates leave no residual."""
         evidence = [Evidence.joined(each) for each in zip(*(block.evidence for block in blocks), strict=True)]
-        log_p, scores = (
-            np.max([self._log_pvalue(each) for each in evidence], axis=0),
-            np.hstack([b.scores for b in blocks]),
-        )
+        log_p = np.max([self._log_pvalue(each) for each in evidence], axis=0)
+        scores = np.hstack([b.scores for b in blocks])
         columns = {name: np.hstack([block.strength[name] for block in blocks]) for name in blocks[0].strength} | {
             "score": scores.mean(axis=0),
             "pval": np.exp(log_p),
@@ -158,12 +160,14 @@ class ScoreTest:
         A gene that is more concentrated in deep tissue than the counts themselves keeps its credit.
         """
         limit = self._all_per_cell * mean
-        low, high = np.minimum(limit, 0), np.maximum(limit, 0)
+        low = np.minimum(limit, 0)
+        high = np.maximum(limit, 0)
         doubt = _DOUBT * np.sign(limit) * np.sqrt(np.abs(mean))
         return np.clip(np.clip(slope, low, high) + doubt, low, high)
 
     def _log_pvalue(self, evidence: Evidence) -> np.ndarray:
-        excess, noise = evidence.statistic, evidence.dispersion
+        excess = evidence.statistic
+        noise = evidence.dispersion
         # Only for counts is the null mean exact. Other values keep a little of depth's pattern, and need the caution.
         if self._counts:
             noise = noise / max(1 - self._leverage[evidence.n_fitted - 1], 1e-9)

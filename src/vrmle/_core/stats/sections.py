@@ -26,13 +26,12 @@ class WindowStrength:
         edges = graph.tocoo()
         inside = window[edges.row] == window[edges.col]
         self._graph = sparse.csr_matrix((edges.data[inside], (edges.row[inside], edges.col[inside])), graph.shape)
-        self._library, self._window = library, window
+        self._library = library
+        self._window = window
         self._pool = sparse.csr_matrix((np.ones(len(window)), (window, np.arange(len(window)))))
         #: Each window's sample and library size.
-        self.sample, self.depth = (
-            sample[np.unique(window, return_index=True)[1]],
-            np.maximum(self._pool @ library, 1e-100),
-        )
+        self.sample = sample[np.unique(window, return_index=True)[1]]
+        self.depth = np.maximum(self._pool @ library, 1e-100)
         # Relative to the library: the weight of the pairs of neighbours, and the s.d. of their products' sum.
         self._pairs = (self._pool @ (library * (self._graph @ library)) / self.depth**2)[:, None]
         squared = self._graph.multiply(self._graph)
@@ -41,7 +40,8 @@ class WindowStrength:
     def measure(self, counts: np.ndarray, residuals: np.ndarray) -> Sections:
         """From blocks of counts, and of their residuals after any covariates."""
         e = residuals - self._library[:, None] * (self._pool @ residuals / self.depth[:, None])[self._window]
-        squares, total = self._pool @ e**2, self._pool @ counts
+        squares = self._pool @ e**2
+        total = self._pool @ counts
         products = self._pool @ (e * (self._graph @ e)) + squares * self._pairs
         expected = np.maximum(total**2 - squares, total**2 / 4) * self._pairs  # the squared total, less its own noise
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -51,15 +51,14 @@ class WindowStrength:
 def _windows(xy: np.ndarray, sample: np.ndarray) -> np.ndarray:
     """Cut each section across its longer side, again and again, into parts of about the size of a small section."""
     sizes = np.bincount(sample)
-    target, window = (
-        max(float(np.quantile(sizes, 0.25, method="lower")), _LEAST_UNITS),
-        np.empty(len(sample), dtype=np.int64),
-    )
+    target = max(float(np.quantile(sizes, 0.25, method="lower")), _LEAST_UNITS)
+    window = np.empty(len(sample), dtype=np.int64)
     pending = [(rows, max(1, round(len(rows) / target))) for rows in members(sample)]
     for number, (rows, count) in enumerate(pending):
         window[rows] = number
         if count > 1:
             longer = int(np.ptp(xy[rows], axis=0).argmax())
-            ordered, cut = rows[np.lexsort((xy[rows, 1 - longer], xy[rows, longer]))], len(rows) * (count // 2) // count
+            ordered = rows[np.lexsort((xy[rows, 1 - longer], xy[rows, longer]))]
+            cut = len(rows) * (count // 2) // count
             pending += [(ordered[:cut], count // 2), (ordered[cut:], count - count // 2)]
     return window

@@ -25,7 +25,9 @@ class Surroundings:
 
     def __init__(self, xy: np.ndarray, sample: np.ndarray, n_threads: int) -> None:
         apart = 100 * (np.ptp(xy) + 1)
-        self._points, self._limit, self._workers = np.column_stack([xy, apart * sample]), apart / 2, n_threads
+        self._points = np.column_stack([xy, apart * sample])
+        self._limit = apart / 2
+        self._workers = n_threads
         self._tree = cKDTree(self._points, balanced_tree=False)
         gaps = self.nearest(np.arange(0, len(xy), max(1, len(xy) // 5000)), 1)[0]
         gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
@@ -44,7 +46,8 @@ class Surroundings:
         parts = []
         for cells in split(np.arange(len(self._points)), _CELLS):
             distance, index = self.nearest(cells)
-            weights, starts = np.exp(-((distance / reach) ** 2) / 2).ravel(), np.arange(len(cells) + 1) * index.shape[1]
+            weights = np.exp(-((distance / reach) ** 2) / 2).ravel()
+            starts = np.arange(len(cells) + 1) * index.shape[1]
             parts.append(sparse.csr_matrix((weights, index.ravel(), starts), (len(cells), len(self._points))))
         return sparse.vstack(parts, format="csr")
 

@@ -49,9 +49,11 @@ class Strength:
         """From a block of e, and each level's share of each gene, (levels, LANES)."""
         sums = aligned_zeros(len(self._pairs), 2, LANES)
         _tile_sums(self._graph.indptr, self._graph.indices, self._graph.data, self._tile, residuals, sums)
-        products, excess = sums[:, 0], sums[:, 1]
+        products = sums[:, 0]
+        excess = sums[:, 1]
         expected = self._pairs[:, None] * shares[self._level_of_tile] ** 2
-        count, n_tiles = (self._depth[:, None] * shares).sum(axis=0), len(self._pairs)
+        count = (self._depth[:, None] * shares).sum(axis=0)
+        n_tiles = len(self._pairs)
         with np.errstate(invalid="ignore", divide="ignore"):
             estimate = products.sum(axis=0) / expected.sum(axis=0)
             # How far leaving out each tile would move the estimate, through the ratio and through the overall share.
@@ -69,6 +71,7 @@ def _tile_sums(
         around = fill_wide(0.0)
         for p in range(indptr[i], indptr[i + 1]):
             around = fma(fill_wide(data[p]), load_wide(e, indices[p] * LANES), around)
-        own, at = load_wide(e, i * LANES), 2 * tile[i] * LANES
+        own = load_wide(e, i * LANES)
+        at = 2 * tile[i] * LANES
         store(out, at, fma(own, around, load_wide(out, at)))
         store(out, at + LANES, own + load_wide(out, at + LANES))

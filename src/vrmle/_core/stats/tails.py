@@ -14,7 +14,8 @@ def log_tail(z: np.ndarray, skewness: np.ndarray) -> np.ndarray:
     tail = special.gammaincc(shape, x)
     far = tail < 1e-280
     out = np.log(np.where(far, 1, tail))
-    a, x = shape[far], x[far]
+    a = shape[far]
+    x = x[far]
     fraction = x + 1 - a - (1 - a) / (x + 3 - a - 2 * (2 - a) / (x + 5 - a))  # Legendre's; this far out it is enough
     out[far] = a * np.log(x) - x - special.gammaln(a) - np.log(fraction)
     return out

@@ -55,7 +55,8 @@ def cells_in_each(cells: AnnData) -> np.ndarray | None:
 
 def new_bins(cells: AnnData, place: Placement, sums: sparse.csr_matrix, library: np.ndarray | None) -> AnnData:
     """``library`` is the cells'. Normalised values may have none."""
-    grid, obs = place.grid, in_memory(cells.obs)
+    grid = place.grid
+    obs = in_memory(cells.obs)
     own: dict[str, Any] = {keys.N_CELLS: np.bincount(grid.bin_of_cell, cells_in_each(cells)).astype(np.int64)}
     if are_bins(obs) and keys.N_CELLS not in obs:  # bins of molecules
         del own[keys.N_CELLS]
@@ -107,12 +108,14 @@ def _for_squidpy(cells: AnnData, place: Placement) -> dict[str, Any]:
 
 def bin_of_cell(bins: AnnData, cells: AnnData, spatial_key: str | None) -> np.ndarray:
     """The row of ``bins`` in which each cell lies, or -1."""
-    setup, obs = entries.read_setup(bins), in_memory(bins.obs)
+    setup = entries.read_setup(bins)
+    obs = in_memory(bins.obs)
     if not {"samples", "origin", "pitch"} <= setup.get("grid", {}).keys():
         raise ValueError(
             "The bins do not record their grid. Make them with vrmle.pp.bin_cells, all samples in one call."
         )
-    grid, names = setup["grid"], pd.Index(setup["grid"]["samples"])
+    grid = setup["grid"]
+    names = pd.Index(setup["grid"]["samples"])
 
     def sample_of(table: pd.DataFrame, column: str | None) -> np.ndarray:
         codes, labels = read_samples(table, column)
@@ -134,7 +137,8 @@ def bins_of_molecules(
     counts: sparse.csr_matrix, genes: np.ndarray, places: np.ndarray, size: float, unit: str | None
 ) -> AnnData:
     """``places`` are the bins' columns and rows from the origin of the coordinates."""
-    corner, index = places.min(axis=0), places - places.min(axis=0)
+    corner = places.min(axis=0)
+    index = places - places.min(axis=0)
     obs = pd.DataFrame(
         index, pd.Index([f"r{row}c{column}" for column, row in index.tolist()], dtype=object), keys.GRID_COLUMNS
     )
@@ -147,7 +151,8 @@ def bins_of_molecules(
         "pitch": np.full((1, 2), size),
         "spatial_key": "spatial",
     }
-    update, sources = Update(setup={"shape": "square", "grid": grid}), Sources(bins, None, None)
+    update = Update(setup={"shape": "square", "grid": grid})
+    sources = Sources(bins, None, None)
     claim(update, sources, sources.totals)
     update.apply(bins)
     return bins

@@ -145,7 +145,8 @@ def _assemble(
     layout: Layout, recipe: dict[str, Any], depth: Named, asked: Named, n_cells: np.ndarray, library: np.ndarray | None
 ) -> Design:
     """The columns are in the order: each sample's level, depth, each sample's x and y, and the user's."""
-    n, n_samples = len(layout.xy), len(layout.sample_names)
+    n = len(layout.xy)
+    n_samples = len(layout.sample_names)
     suffixes = [""] if n_samples == 1 else [f"[{name}]" for name in layout.sample_names]
     axes = "xy" if recipe["coordinates"] else ""
     names = [f"intercept{suffix}" for suffix in suffixes] + [name for name, _ in depth]
@@ -173,7 +174,8 @@ def _assemble(
 
 def _to_inspect(design: Design, index: pd.Index) -> pd.DataFrame:
     """With many samples nearly all of the design is zeros, so their intercepts share a column, as do their x and y."""
-    matrix, names = design.matrix, [keys.safe_key(name) for name in design.names]
+    matrix = design.matrix
+    names = [keys.safe_key(name) for name in design.names]
     if len(matrix.index) <= _MOST_SAMPLES_SPELT_OUT:
         return pd.DataFrame(matrix.dense(), index, names)
     own = [

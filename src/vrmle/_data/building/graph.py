@@ -137,7 +137,8 @@ def _check_near(graph: sparse.csr_matrix, layout: Layout) -> Iterator[Doubt]:
     edges = sparse.triu(graph, 1, format="coo")
     if edges.nnz == 0:  # the model refuses it
         return
-    degree, remedy = np.diff(graph.indptr), "Delete it to get the default graph, or run vrmle.pp.adjacency with kind=."
+    degree = np.diff(graph.indptr)
+    remedy = "Delete it to get the default graph, or run vrmle.pp.adjacency with kind=."
     # A disc of this radius holds several times as many units as the typical unit has neighbours.
     reach = 3 * layout.spacing * np.sqrt(max(np.median(degree), 4))
     far = np.hypot(*(layout.xy[edges.row] - layout.xy[edges.col]).T) > reach

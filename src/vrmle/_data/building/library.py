@@ -31,7 +31,8 @@ _USE_TOTALS = "Use the raw totals of the whole panel, or leave the column out to
 
 def claim(update: Update, sources: Sources, library: np.ndarray) -> None:
     """Store a library size that was summed here, so that it can be told from a user's and checked later."""
-    update.obs[keys.LIBRARY_SIZE], update.obsm[keys.OWN_LIBRARY] = library, library[:, None].copy()
+    update.obs[keys.LIBRARY_SIZE] = library
+    update.obsm[keys.OWN_LIBRARY] = library[:, None].copy()
     update.setup["library"] = sources.stamp()
 
 
@@ -109,11 +110,13 @@ def doubts_about_library(
     both = (library > 0) & (totals > 0)
     if both.sum() < 20 or np.allclose(library, totals, rtol=1e-6, atol=0):
         return []
-    given, summed = np.log(library[both]), np.log(totals[both])
+    given = np.log(library[both])
+    summed = np.log(totals[both])
     if np.std(summed - given) < 0.1 or summed.std() == 0:
         return []
     covariance = np.mean((given - given.mean()) * (summed - summed.mean()))
-    slope, correlation = covariance / max(given.var(), 1e-12), covariance / max(given.std() * summed.std(), 1e-12)
+    slope = covariance / max(given.var(), 1e-12)
+    correlation = covariance / max(given.std() * summed.std(), 1e-12)
     if np.mean(library < 0.95 * totals) > 0.1 and not (0.85 < slope < 1.18 and correlation > 0.9):
         found = "is below the sum of the counts, and not in proportion to it"
     elif given.std() < 1e-3 or (n_genes >= 50 and np.median(totals) >= 20 and (correlation < 0.5 or slope > 2)):
@@ -131,7 +134,8 @@ def _about_totals(adata: AnnData, totals: np.ndarray) -> Iterator[Notice]:
     """Say when the sum over the features at hand is not the whole panel's depth."""
     if left_out := int((~is_gene(adata)).sum()):
         yield Note(f"{left_out:,} features are controls or proteins, and stay out of the library size.")
-    obs, var = in_memory(adata.obs), in_memory(adata.var)
+    obs = in_memory(adata.obs)
+    var = in_memory(adata.var)
     shares = {
         name: totals.sum() / values.sum()
         for name, values in obs.items()
@@ -144,9 +148,11 @@ def _about_totals(adata: AnnData, totals: np.ndarray) -> Iterator[Notice]:
         found = f"hold only {fuller[name]:.0%} of obs[{name!r}]"
         remedy = f"Pass {option('library_size', name)} when you bin, or copy it to obs['library_size']"
     elif adata.raw is not None and adata.n_vars < 0.8 * adata.raw.n_vars:
-        found, remedy = f"are part of the {adata.raw.n_vars:,} in .raw", _KEEP_THE_PANEL
+        found = f"are part of the {adata.raw.n_vars:,} in .raw"
+        remedy = _KEEP_THE_PANEL
     elif "highly_variable" in var and bool(pd.Series(var["highly_variable"]).eq(True).all()):
-        found, remedy = "are all highly variable", _KEEP_THE_PANEL
+        found = "are all highly variable"
+        remedy = _KEEP_THE_PANEL
     else:
         return
     yield Doubt(

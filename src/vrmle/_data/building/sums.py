@@ -38,15 +38,20 @@ def sum_cells(
     ``depth`` is the cells' library size, if it is not their totals. Sums are kept in single precision only while that
     is exact. One tile is added while the next is read.
     """
-    (n_cells, n_genes), n_bins = matrix.shape, int(bin_of_cell.max()) + 1
-    totals, ceiling, single = np.zeros(n_cells), np.zeros(n_bins), True
-    squares, by_gene = np.zeros(n_genes), False
+    n_cells, n_genes = matrix.shape
+    n_bins = int(bin_of_cell.max()) + 1
+    totals = np.zeros(n_cells)
+    ceiling = np.zeros(n_bins)
+    single = True
+    squares = np.zeros(n_genes)
+    by_gene = False
     sums: DenseSums | SparseSums | None = None
     with progress(n_cells, "Binning", "cell") as bar, ThreadPoolExecutor(1) as helper:
         adding: Future[Any] = helper.submit(int)
         for first_row, first_gene, tile in tiles(matrix):
             single &= check(tile)
-            rows, columns = np.s_[first_row : first_row + tile.shape[0]], np.s_[first_gene : first_gene + tile.shape[1]]
+            rows = np.s_[first_row : first_row + tile.shape[0]]
+            columns = np.s_[first_gene : first_gene + tile.shape[1]]
             ceiling += np.bincount(bin_of_cell[rows], minlength=n_bins) * float(tile.data.max(initial=0))
             single = single and ceiling.max() < 2**24
             if sums is None:
@@ -55,7 +60,8 @@ def sum_cells(
             adding.result()
             adding = helper.submit(sums.add, tile, bin_of_cell[rows], first_gene, single)
             part, own = squares_over_depth(tile, None if depth is None else depth[rows], is_gene[columns])
-            totals[rows], squares[columns] = totals[rows] + part, squares[columns] + own
+            totals[rows] = totals[rows] + part
+            squares[columns] = squares[columns] + own
             by_gene = tile.shape[1] < n_genes
             bar.update(tile.shape[0] * tile.shape[1] // n_genes)
         adding.result()

@@ -179,7 +179,8 @@ class Sources:
         """The stamp of a thing that does not depend on the counts."""
         found: dict[str, Any] = {"n_units": self.adata.n_obs, "units": float(self._unit_keys.sum())}
         if self.layout is not None:
-            sample, sizes = self.layout.sample, np.bincount(self.layout.sample)
+            sample = self.layout.sample
+            sizes = np.bincount(self.layout.sample)
             squares = sum((axis - (np.bincount(sample, axis) / sizes)[sample]) ** 2 for axis in self.layout.xy.T)
             found["positions"] = float(self._unit_keys @ squares / max(np.sum(squares), 1e-300))
             found["samples"] = fingerprints.digest(np.sort(np.bincount(sample, self._unit_keys)))
@@ -244,7 +245,8 @@ class Sources:
     def judge(self, use: str, stamp: dict[str, Any] | None) -> Verdict:
         """What to do with a thing that has this stamp, for one of the uses in ``_RULES``."""
         changes = self.changes(stamp)
-        verified, rules = changes.keys() <= {Change.GENES, Change.RENAMED}, _RULES[use]
+        verified = changes.keys() <= {Change.GENES, Change.RENAMED}
+        rules = _RULES[use]
         action = next((action for needed, action in rules if needed <= changes.keys()), Action.USE)
         named = {change for needed, each in rules if each is action and needed <= changes.keys() for change in needed}
         if Change.RENAMED in named:
@@ -256,7 +258,8 @@ class Sources:
         """What has changed since ``stamp`` was made, each with any words that say where."""
         if not stamp or not {"n_units", "units"} <= stamp.keys():  # concatenation can leave half of a stamp
             return {Change.UNRECORDED: ""}
-        found, now = dict.fromkeys(self._changes_of_genes(stamp), ""), self.geometry
+        found = dict.fromkeys(self._changes_of_genes(stamp), "")
+        now = self.geometry
         if (stamp["n_units"], stamp["units"]) != (now["n_units"], now["units"]):
             # The other fingerprints are keyed by the units, so they cannot be compared.
             renamed = stamp["n_units"] == now["n_units"] and keys.IDENTITY not in self.adata.obsm
@@ -324,7 +327,8 @@ class Sources:
 
         A renamed one is known by its counts, and a dropped one left out.
         """
-        names, old = self.adata.var_names, pd.Series(stamp.get("counts", []), stamp.get("genes", []), dtype=float)
+        names = self.adata.var_names
+        old = pd.Series(stamp.get("counts", []), stamp.get("genes", []), dtype=float)
         found = [gene for gene in genes if gene in names]
         gone = fingerprints.hashes([gene for gene in genes if gene not in names]).view(np.int64)
         if len(gone) and self._with_counts:

@@ -52,7 +52,8 @@ class Update:
                     setattr(adata, name, _with_columns(old_tables[name], columns))
             _assign(adata, mappings)
         except BaseException:
-            adata.obs, adata.var = old_tables["obs"], old_tables["var"]
+            adata.obs = old_tables["obs"]
+            adata.var = old_tables["var"]
             _assign(adata, old)
             raise
         return adata if copy else None

@@ -81,7 +81,8 @@ def _inspect(tile: sparse.csr_matrix) -> tuple[bool, str]:
 def _doubt(tile: sparse.csr_matrix) -> str:
     """Signs of logs that have been rounded or scaled, which no longer undo exactly."""
     rows = tile[:: max(1, tile.shape[0] // (2 * _SAMPLE))].astype(np.float64)
-    n, values = rows.shape[0], rows.data[rows.data > 0]
+    n = rows.shape[0]
+    values = rows.data[rows.data > 0]
     whole = np.array_equal(values, np.rint(values))
     if n < _SAMPLE / 2 or len(values) < _SAMPLE or (whole and values.max() >= _LARGEST_LOG):
         return ""

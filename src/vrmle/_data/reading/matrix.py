@@ -29,7 +29,8 @@ def pick_matrix(adata: AnnData, layer: str | None) -> Any:
 
 def _check_indices(tile: Any) -> None:
     """Neither scipy nor our kernels check bounds, so a damaged file would crash the interpreter."""
-    limit, indptr = tile.shape[tile.format == "csr"], tile.indptr
+    limit = tile.shape[tile.format == "csr"]
+    indptr = tile.indptr
     largest = tile.indices.view(f"u{tile.indices.itemsize}").max(initial=0)  # a negative index is huge when unsigned
     if (
         (len(tile.indices) and largest >= limit)
@@ -80,7 +81,8 @@ def tiles(matrix: Any) -> Iterator[tuple[int, int, sparse.csr_matrix]]:
     axis = int(storage == "csc")
     length = matrix.shape[axis]
     cuts = np.cumsum(matrix.chunks[axis]) if hasattr(matrix, "compute") else None
-    start, step = 0, max(1, TILE_ENTRIES // matrix.shape[1 - axis])
+    start = 0
+    step = max(1, TILE_ENTRIES // matrix.shape[1 - axis])
     while start < length:
         stop = min(start + step, length)
         if cuts is not None:  # never compute a dask chunk twice

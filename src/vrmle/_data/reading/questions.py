@@ -41,14 +41,11 @@ class Regions:
     @classmethod
     def of_labels(cls, code: np.ndarray, names: list[str]) -> "Regions":
         code = np.where(code < 0, len(names), code)
-        return cls(
-            names,
-            code,
-            sparse.csc_matrix((np.ones(len(code)), (np.arange(len(code)), code)), (len(code), len(names) + 1)),
-        )
+        return cls(names, code, sparse.identity(len(names) + 1, format="csr")[code].tocsc())
 
     def question(self, group: int, reference: int | None) -> Question:
-        inside, others = self.code == group, self.shares[:, []]
+        inside = self.code == group
+        others = self.shares[:, []]
         band = inside.astype(np.intp)
         if reference is not None:
             band[~inside & (self.code != reference)] = -1
@@ -83,7 +80,8 @@ def read_axis(data: AnnData, along: str, max_distance: float | None) -> np.ndarr
         )
     if max_distance is not None and not (isinstance(max_distance, Real) and max_distance > 0):
         raise ValueError(f"{option('max_distance', max_distance)} is not allowed. Pass a positive number.")
-    numbers, limit = values.to_numpy(np.float64, na_value=np.nan), max_distance or np.inf
+    numbers = values.to_numpy(np.float64, na_value=np.nan)
+    limit = max_distance or np.inf
     numbers = np.clip(numbers, -limit, limit)
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
@@ -95,7 +93,8 @@ def along_axis(name: str, values: np.ndarray, library: np.ndarray) -> Question:
             f"{name!r} has no two different values where there are counts. Pass another column, or a larger "
             f"{option('max_distance')}."
         )
-    near, far = values[known].min(), values[known].max()
+    near = values[known].min()
+    far = values[known].max()
     edges = np.quantile(values[known], np.arange(1, N_BANDS) / N_BANDS, weights=library[known], method="inverted_cdf")
     # Many units may share either end: those that have the label, and those beyond the largest distance.
     edges = np.unique(np.where(edges < far, edges, values[known & (values < far)].max()))

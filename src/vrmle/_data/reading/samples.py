@@ -27,7 +27,8 @@ _FIELD = _named("fov|field|field_of_view")
 #: Labels of cells. These overlap in space, and tables are often sorted by them.
 _KIND = re.compile(r"type|clust|leiden|louvain|class|annot|label|state|lineage|phase|method|niche|domain|pred", re.I)
 #: Rows and labels that are examined.
-_ROWS, _LABELS = 4000, 8
+_ROWS = 4000
+_LABELS = 8
 #: Obsm entries in which readers put CosMx's global coordinates.
 GLOBAL_COORDINATES = ("spatial_fov", "global")
 
@@ -144,7 +145,8 @@ def _change_of_source(adata: AnnData, xy: np.ndarray) -> int:
             return 0
         mixes = rows @ np.random.default_rng(0).choice([-1.0, 1.0], (rows.shape[1], 4))
         features = np.column_stack([features, mixes / np.maximum(totals, 1e-300)[:, None]])
-    n, before = len(features), np.arange(1, len(features) + 1)
+    n = len(features)
+    before = np.arange(1, len(features) + 1)
     standard = (features - features.mean(axis=0)) / np.maximum(features.std(axis=0), 1e-300)
     # The z-score of the difference in means at each cut that leaves a tenth on either side.
     cuts = np.s_[n // 10 : n - n // 10]
@@ -165,7 +167,8 @@ def _overlap(xy: np.ndarray, codes: np.ndarray, sample: np.ndarray) -> bool:
         rows = np.random.default_rng(0).choice(rows, _ROWS, replace=False)
     points = np.column_stack([xy[rows], sample[rows] * 2 * np.ptp(xy)])
     near = cKDTree(points, balanced_tree=False).query(points, k=2)[1]
-    foreign, sizes = (codes[rows][near] != codes[rows, None]).any(axis=1), np.bincount(codes[rows])
+    foreign = (codes[rows][near] != codes[rows, None]).any(axis=1)
+    sizes = np.bincount(codes[rows])
     return bool((np.bincount(codes[rows], foreign) > 0.1 * sizes + 3 * np.sqrt(sizes)).any())
 
 
@@ -173,7 +176,8 @@ def _collide(xy: np.ndarray, sample: np.ndarray) -> bool:
     """The cells of one section keep their distance, however they are listed. Those of two fall on each other."""
     points = np.column_stack([xy, sample * 2 * np.ptp(xy)])
     gaps = cKDTree(points, balanced_tree=False).query(points[:: max(1, len(xy) // _ROWS)], k=[2, 3, 7])[0]
-    closest, (first, second, sixth) = np.quantile(gaps[:, 0], 0.02), np.median(gaps, axis=0)
+    closest = np.quantile(gaps[:, 0], 0.02)
+    first, second, sixth = np.median(gaps, axis=0)
     if closest > 0.9 * first:  # a lattice, and in a single one the nearest neighbours are equally far
         return bool(first == 0 or second > 1.1 * first)
     return bool(closest < 0.15 * sixth)
@@ -207,7 +211,8 @@ def check_bins_are_unmixed(bins: AnnData, library_key: str | None) -> None:
 
 def _unmeasured(matrix: sparse.csr_matrix, library: np.ndarray, sample: np.ndarray) -> np.ndarray:
     """A mask of (samples, genes) with no counts, where the least share in any other sample would give dozens."""
-    counts, depth = column_sums(matrix, sample), np.bincount(sample, library)[:, None]
+    counts = column_sums(matrix, sample)
+    depth = np.bincount(sample, library)[:, None]
     least_share = np.where(counts > 0, counts / np.maximum(depth, 1e-300), np.inf).min(axis=0)
     return (counts == 0) & np.isfinite(least_share) & (np.minimum(least_share, 1e300) * depth > 24)
 
@@ -219,7 +224,8 @@ def doubts_about_panels(
         return
     missing = _unmeasured(matrix, library, layout.sample)
     if missing.any():
-        genes, where = list(names[missing.any(axis=0)]), layout.sample_names[int(missing.sum(axis=1).argmax())]
+        genes = list(names[missing.any(axis=0)])
+        where = layout.sample_names[int(missing.sum(axis=1).argmax())]
         yield Doubt(
             f"{len(genes):,} genes, such as {genes[:3]}, have no counts in a sample, such as {where!r}, though they "
             "are common in the rest. If its panel did not measure them, their pooled variances are wrong, and the "

@@ -50,15 +50,18 @@ def element_centroids(sdata: Any, table: AnnData, region: str, rows: np.ndarray,
 def _label_centroids(element: Any, enough: float) -> pd.DataFrame:
     """One tile of the image is in memory at a time."""
     image = element if hasattr(element, "dims") and hasattr(element, "dtype") else element["scale0"]["image"]
-    height, width = image.sizes["y"], image.sizes["x"]
+    height = image.sizes["y"]
+    width = image.sizes["x"]
     corners = [(y, x) for y in range(0, height, _TILE) for x in range(0, width, _TILE)]
-    sums, whole = [], []
+    sums = []
+    whole = []
     for corner in np.random.default_rng(0).permutation(corners):  # so that the first few are spread out
         tile = image.isel(y=slice(corner[0], corner[0] + _TILE), x=slice(corner[1], corner[1] + _TILE))
         pixels = np.asarray(tile.data)
         places = np.nonzero(pixels)
         codes, labels = pd.factorize(pixels[places])
-        y, x = np.asarray(tile["y"])[places[-2]], np.asarray(tile["x"])[places[-1]]
+        y = np.asarray(tile["y"])[places[-2]]
+        x = np.asarray(tile["x"])[places[-1]]
         sums.append(
             pd.DataFrame({"n": np.bincount(codes), "x": np.bincount(codes, x), "y": np.bincount(codes, y)}, labels)
         )

@@ -89,14 +89,16 @@ def read_study(
             f"their column with {option('library_key')} when you bin or screen."
         )
     of_condition, conditions = label_of_samples(bins, layout, condition, "condition")
-    of_subject, subjects = np.arange(len(layout.members)), layout.sample_names
+    of_subject = np.arange(len(layout.members))
+    subjects = layout.sample_names
     if subject is not None:
         of_subject, subjects = label_of_samples(bins, layout, subject, "subject")
     if len(conditions) < 2:
         raise ValueError(f"obs[{condition!r}] has one condition, {conditions[0]!r}. Pass a column with two or more.")
     first = 0 if reference is None else find_label(reference, conditions, "reference")
     order = [first, *(number for number in range(len(conditions)) if number != first)]
-    of_condition, conditions = np.argsort(order)[of_condition], [conditions[number] for number in order]
+    of_condition = np.argsort(order)[of_condition]
+    conditions = [conditions[number] for number in order]
     terms = {name: _covariate(bins, layout, name) for name in covariates}
     described = np.column_stack([of_subject, of_condition, *terms.values()])
     units, unit_of_section = np.unique(described, axis=0, return_inverse=True)

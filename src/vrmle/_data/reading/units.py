@@ -11,7 +11,8 @@ from anndata import AnnData
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 
-MICRONS, PIXELS = "µm", "pixels"
+MICRONS = "µm"
+PIXELS = "pixels"
 
 
 def spelt_unit(text: Any) -> str | None:
@@ -64,4 +65,6 @@ def tissue_image(adata: AnnData, sample: str, n_samples: int) -> tuple[np.ndarra
 def about_the_tissue(adata: AnnData) -> dict[str, Any]:
     """The entries of uns that stay true when something else is counted in the same places."""
     kept = {name: copy.copy(adata.uns[name]) for name in ("spatial", keys.DRAWINGS) if name in adata.uns}
-    return kept | ({keys.UNIT: unit} if (unit := read_unit(adata)) else {})
+    if unit := read_unit(adata):
+        kept[keys.UNIT] = unit
+    return kept

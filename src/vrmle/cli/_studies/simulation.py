@@ -16,7 +16,8 @@ from vrmle._parallel.threads import progress, threads
 from vrmle.datasets import simulate_lattice
 
 METRICS = ("mspe", "u_mean_mse", "u_variance_mse", "beta_mse")
-FAST, SLOW = ("vrmle", "bayes"), ("lowrank", "ml")
+FAST = ("vrmle", "bayes")
+SLOW = ("lowrank", "ml")
 _TRAIN = 0.7
 
 
@@ -36,7 +37,8 @@ def _replicate(graph: Graph, side: int, seed: int, slow_replicates: int, index: 
     rng = np.random.default_rng([seed, side, index])
     data = simulate_lattice(side, rng=rng)
     test = rng.permutation(side**2) >= round(_TRAIN * side**2)
-    y, weights = np.where(test, np.nan, data.y), 1.0 - test
+    y = np.where(test, np.nan, data.y)
+    weights = 1.0 - test
     likelihood = Likelihood(Solver(Model(graph, data.X, weights), EXACT_TOLERANCE), y)
     truth = np.array([data.sigma2_e, data.sigma2_u])
     true_variance = likelihood.posterior(truth).u_variance[graph.position, 0]
@@ -86,8 +88,11 @@ def summarise(runs: pd.DataFrame) -> pd.DataFrame:
     groups = runs.groupby(["method", "n"])
     table = groups.size().to_frame("replicates")
     for name in (*METRICS, "sigma2_e_rmse", "sigma2_u_rmse", "kl"):
-        mean, error = groups[name].mean(), groups[name].sem()
+        mean = groups[name].mean()
+        error = groups[name].sem()
         if name.endswith("rmse"):  # the delta method
-            mean, error = np.sqrt(mean), error / (2 * np.sqrt(mean))
-        table[name], table[f"{name}_se"] = mean, error
+            mean = np.sqrt(mean)
+            error = error / (2 * mean)
+        table[name] = mean
+        table[f"{name}_se"] = error
     return table.join(groups[["on_boundary", "not_converged"]].mean()).reset_index()
