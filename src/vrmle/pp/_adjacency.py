@@ -37,7 +37,7 @@ def adjacency(
         ``"connect"`` joins the pieces of a sample by their shortest links, as the paper's theory assumes.
         ``"separate"`` gives each piece a free level.
     n_neighbors
-        For ``"knn"``. Points tied with the last neighbour are included, and edges are made mutual.
+        For ``"knn"``. Points tied with the last neighbour are included, and an edge counts if either end chose it.
     library_key, spatial_key
         The obs column of samples and the obsm key of coordinates. By default, those used before.
     copy
