@@ -76,3 +76,62 @@ def whole_transcriptome(n_genes: int = 18_000, n_programs: int = 40, side: int =
     var = pd.DataFrame({"program": program, "weight": weight}, index=names)
     counts = sampler.matrix(map(column_of, range(n_genes))).astype(np.float32)
     return ad.AnnData(counts, obs, var, {"spatial_unit": "µm"}, obsm={"spatial": xy})
+
+
+def layered_transcriptome(n_genes: int = 18_000, side: int = 310, seed: int = 0) -> ad.AnnData:
+    """A simulated section in which, as in a kidney, most genes belong to no one program.
+
+    Twenty kinds of structure in five families fill the tissue, and each gene has its own level in each. Six kinds of
+    rare cell have four to nine markers each. A hundred faint fields move a few genes each.
+    """
+    rng = np.random.default_rng(seed)
+
+    def noise(length: float) -> np.ndarray:
+        values = ndimage.gaussian_filter(rng.standard_normal((side, side)), length, mode="wrap")
+        return (values / values.std())[inside]
+
+    row, column = np.indices((side, side))
+    inside = np.hypot(row - side / 2, column - side / 2) < 0.497 * side
+    depth = np.exp(0.3 * noise(10) + rng.normal(0, 0.3, inside.sum()))
+    family = np.arange(20) % 5
+    zones = np.array([noise(20) + noise(2) for _ in range(5)])
+    heights = zones[family] + np.array([noise(rng.choice([1, 1.5, 2.5])) for _ in family]) + rng.normal(0, 0.5, (20, 1))
+    kinds = special.softmax(2 * heights, axis=0).astype(np.float32)
+    rare = np.array([special.expit(8 * (noise(0.9) - 2.4)) for _ in range(6)])
+    faint = np.array([noise(rng.choice([2, 5, 12])) for _ in range(100)], dtype=np.float32)
+
+    means = np.minimum(rng.lognormal(np.log(0.02), 1.35, n_genes), 15)
+    marks = np.full(n_genes, -1)
+    markers = np.repeat(np.arange(6), np.arange(4, 10))
+    marks[: len(markers)] = markers
+    means[: len(markers)] = rng.uniform(0.01, 0.04, len(markers))
+    sampler = CountSampler(depth / depth.mean(), rng)
+
+    def column_of(gene: int) -> tuple[np.ndarray, np.ndarray]:
+        if marks[gene] >= 0:
+            fold = 0.003 + rare[marks[gene]]
+        else:
+            levels = rng.standard_t(5, 5)[family] + 0.8 * rng.standard_t(4, 20)
+            fold = np.exp(np.minimum(rng.gamma(2, 0.22) * levels, 6)).astype(np.float32) @ kinds
+            fold = fold * np.exp(rng.normal(0, 0.15) * faint[gene % 100])
+        fold = fold / fold.mean()
+        return sampler.draw(means[gene], 5, lambda bins: fold[bins], fold.max())
+
+    names = [f"Rare{each}_{gene}" if each >= 0 else f"G{gene}" for gene, each in enumerate(marks)]
+    obs = pd.DataFrame({"n_cells": 9, "grid_col": column[inside], "grid_row": row[inside]}).rename(index=str)
+    xy = 24.0 * np.column_stack([column[inside], row[inside]])
+    counts = sampler.matrix(map(column_of, range(n_genes))).astype(np.float32)
+    return ad.AnnData(counts, obs, pd.DataFrame(index=names), {"spatial_unit": "µm"}, obsm={"spatial": xy})
+
+
+def halves_of(units: ad.AnnData, rng: np.random.Generator) -> tuple[ad.AnnData, ad.AnnData]:
+    """Each molecule is dealt at random to one of two copies."""
+    counts = sparse.csr_matrix(units.X)
+    first = rng.binomial(counts.data.astype(int), 0.5)
+    kept = [name for name in ("n_cells", "grid_col", "grid_row", "sample") if name in units.obs]
+    halves = []
+    for data in (first, counts.data - first):
+        matrix = sparse.csr_matrix((data, counts.indices, counts.indptr), counts.shape, np.float32, copy=True)
+        matrix.eliminate_zeros()
+        halves.append(ad.AnnData(matrix, units.obs[kept], units.var[[]], obsm={"spatial": units.obsm["spatial"]}))
+    return halves[0], halves[1]

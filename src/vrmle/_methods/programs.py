@@ -1,6 +1,5 @@
 """From genes to their programs, and the programs' scores."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,19 +16,18 @@ from vrmle._core.stats.covariance import spatial_covariance
 from vrmle._core.stats.dispersion import BetweenNeighbours
 from vrmle._data import keys
 from vrmle._data.problem import Problem
+from vrmle._data.reading.features import is_mitochondrial
 from vrmle._methods.residuals import CountResiduals
 from vrmle._parallel.limits import free_memory
 from vrmle._parallel.threads import progress, threads
 
 #: A linear fit of covariates can fall below zero. What is expected is kept above this share of the plain expectation.
 _LEAST_EXPECTED = 0.1
-#: These are abundant and follow the quality of the tissue, so they never lead a program.
-_MITOCHONDRIAL = re.compile(r"mt[-_.:]|MTRNR2L", re.I)
 
 
 @dataclass(frozen=True)
 class Programs:
-    #: A row for each gene, with like genes together: ``program``, ``fit`` and ``spatial_cv``.
+    #: A row for each gene, with like genes together: ``program``, ``rank``, ``fit``, ``spatial_cv`` and ``firmness``.
     table: pd.DataFrame
     #: Between those genes, in that order.
     correlation: np.ndarray
@@ -48,46 +46,68 @@ def find_programs(
     """``screen_scores`` covers every gene of the problem, and is NaN for any that was not screened."""
     bins = problem.sources.adata
     residuals = CountResiduals(problem)
-    graph = problem.neighbours.touching
     # Ties in the tree are broken by position, so the genes go in an order that does not depend on the input's.
     genes = genes[np.argsort(np.asarray(bins.var_names[genes], dtype=str), kind="stable")]
-    with threads(n_jobs) as mapper, progress(len(genes), "Comparing") as bar:
-        counts = (
-            by_gene(problem.matrix, problem.rows, genes, np.float32)
-            if len(genes)
-            else sparse.csc_matrix((bins.n_obs, 0))
-        )
-        covariance, error = spatial_covariance(counts, residuals.regression, graph, mapper, bar.update)
-    del counts
+    names = np.asarray(bins.var_names[genes], dtype=object)
+    covariance, error = _covariance(problem, residuals, genes, n_jobs)
     correlation = programs.correlation(covariance, error)
     shares = column_sums(problem.matrix)[0, genes] / problem.library.sum()
-    group, order = programs.cluster(correlation, least, min_genes)
-    group = programs.without_background(group, covariance, shares)
+    level = shares**2 * (problem.library @ problem.neighbours.touching @ problem.library)
+    strength = np.sqrt(np.maximum(np.diag(covariance), 0) / np.maximum(level, 1e-300))
 
+    candidates, leaves = programs.cluster(correlation, least, min_genes)
+    candidates = programs.without_background(candidates, covariance, shares)
+    patterns = programs.Patterns.of(candidates, covariance, error, level)
+    del covariance
+    firmness = programs.firm_groups(patterns)
+    group = programs.assign(patterns, list(firmness), least, min_genes)
     fit = programs.fit_to_group(correlation, group)
-    names = np.asarray(bins.var_names[genes], dtype=object)
-    pairs = problem.library @ graph @ problem.library
-    strength = np.sqrt(np.maximum(np.diag(covariance), 0) / pairs) / np.maximum(shares, 1e-300)
-    members = [np.flatnonzero(group == number) for number in range(group.max(initial=-1) + 1)]
+
     # A program's leading genes follow it closely, and have a pattern that is plain to see.
     merit = fit * np.maximum(np.nan_to_num(screen_scores[genes]), 1e-6 * strength)
-    merit[[bool(_MITOCHONDRIAL.match(str(name))) for name in names]] *= 1e-6
+    merit[is_mitochondrial(bins)[genes]] *= 1e-6  # they follow the quality of the tissue
+    members = [np.flatnonzero(group == number) for number in np.unique(group[group >= 0])]
     members = [own[np.argsort(-merit[own], kind="stable")] for own in members]
     members.sort(key=lambda own: -merit[own].sum())
-    labels = pd.Index([keys.look_alike(" + ".join(map(str, names[own[:3]]))) for own in members], dtype=object)
-    del covariance
-    code = np.full(len(genes), -1)
-    place = np.full(len(genes), np.nan)
-    for number, own in enumerate(members):
-        code[own] = number
-        place[own] = 1 + np.arange(len(own))
-    table = {"program": pd.Categorical.from_codes(code, labels), "rank": place, "fit": fit, "spatial_cv": strength}
+
+    table = _membership(names, members).assign(fit=fit, spatial_cv=strength)
+    table["firmness"] = [firmness.get(number, np.nan) for number in group]
+    order = _like_genes_together(group, leaves)
     scores = _scores(problem, residuals, [genes[own] for own in members], n_jobs)
     return Programs(
-        pd.DataFrame(table, pd.Index(names, dtype=object)).iloc[order],
+        table.iloc[order],
         correlation.astype(np.float16)[order][:, order],
-        pd.DataFrame(scores.T, bins.obs_names, labels),
+        pd.DataFrame(scores.T, bins.obs_names, table["program"].cat.categories),
     )
+
+
+def _covariance(
+    problem: Problem, residuals: CountResiduals, genes: np.ndarray, n_jobs: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    counts = sparse.csc_matrix((len(problem.rows), 0))
+    if len(genes):
+        counts = by_gene(problem.matrix, problem.rows, genes, np.float32)
+    with threads(n_jobs) as mapper, progress(len(genes), "Comparing") as bar:
+        return spatial_covariance(counts, residuals.regression, problem.neighbours.touching, mapper, bar.update)
+
+
+def _membership(names: np.ndarray, members: list[np.ndarray]) -> pd.DataFrame:
+    """Each gene's ``program``, which is named after its first three, and its ``rank`` there."""
+    labels = pd.Index([keys.look_alike(" + ".join(map(str, names[own[:3]]))) for own in members], dtype=object)
+    code = np.full(len(names), -1)
+    rank = np.full(len(names), np.nan)
+    for number, own in enumerate(members):
+        code[own] = number
+        rank[own] = 1 + np.arange(len(own))
+    columns = {"program": pd.Categorical.from_codes(code, labels), "rank": rank}
+    return pd.DataFrame(columns, pd.Index(names, dtype=object))
+
+
+def _like_genes_together(group: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+    """The order of the tree's leaves, but with each program in one piece and the genes of none at the end."""
+    place = np.argsort(leaves)
+    middle = pd.Series(place).groupby(group).transform("median").to_numpy()
+    return np.lexsort((place, group, middle, group < 0))
 
 
 def _scores(problem: Problem, residuals: CountResiduals, members: list[np.ndarray], n_jobs: int | None) -> np.ndarray:

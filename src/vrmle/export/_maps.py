@@ -20,7 +20,7 @@ from vrmle._core.linalg.gather import by_gene, gather
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.mapper import Mapper
 from vrmle._data.keeping.slots import PROGRAMS, SMOOTH
-from vrmle._data.reading.features import GENE
+from vrmle._data.reading.features import GENE, is_mitochondrial
 from vrmle._data.reading.fields import in_memory
 from vrmle._data.reading.units import read_unit, tissue_image
 from vrmle._methods.smoothing import Groundwork
@@ -158,7 +158,8 @@ def _most_wanted(analysis: Analysis) -> pd.Index:
     for table in analysis.questions.values():
         named += list((table.groupby("group", observed=True).head(2) if "group" in table else table[:4])["gene"][:10])
     ranked = analysis.genes.index
-    wanted = pd.Index([*ranked[:20], *named, *ranked], dtype=object).unique()
+    shown_first = ranked.difference(analysis.bins.var_names[is_mitochondrial(analysis.bins)], sort=False)[:20]
+    wanted = pd.Index([*shown_first, *named, *ranked], dtype=object).unique()
     return wanted[wanted.isin(ranked)]
 
 

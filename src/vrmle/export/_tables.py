@@ -8,7 +8,7 @@ import pandas as pd
 
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data import keys
-from vrmle._data.reading.features import GENE_SET
+from vrmle._data.reading.features import GENE, GENE_SET, is_mitochondrial
 from vrmle._data.reading.fields import in_memory
 from vrmle.export._analysis import Analysis
 
@@ -43,12 +43,17 @@ def tables(analysis: Analysis) -> dict[str, Any]:
             f"{row.n_found} of its {row.n_genes} genes measured; {row.top_gene} has {row.top_share:.0%} of the counts"
             for row in about.itertuples()
         ]
+    is_marked = pd.Series(is_mitochondrial(analysis.bins), analysis.bins.var_names)[genes.index]
+    table["mitochondrial"] = np.flatnonzero(is_marked).tolist() if analysis.kind is GENE else []
     table["type"] = texts(types.main.reindex(genes.index)) if types is not None and len(types.main) else None
     listed = []
     if programs is not None:
         for name, members in programs.sort_values("rank").groupby("program", observed=False):
             places = genes.index.get_indexer(members.index)
-            listed.append({"name": keys.original_name(name), "genes": places[places >= 0].tolist()})
+            (firmness,) = numbers([members["firmness"].max() if "firmness" in members else np.nan])
+            listed.append(
+                {"name": keys.original_name(name), "genes": places[places >= 0].tolist(), "firmness": firmness}
+            )
     return {
         "level": FDR_LEVEL,
         "words": asdict(analysis.kind),

@@ -189,6 +189,10 @@ def _methods(analysis: Analysis, maps: Encoded) -> list[str]:
             f"restricted maximum likelihood{', borrowing strength from the other genes' * maps.borrowed}.",
             f"Programs are average-linkage clusters of the {noun}s' spatial correlations, cut at "
             f"{made['resolution'] / (1 + made['resolution']):.2g}, with at least {made['min_genes']} {noun}s.",
+            "A cluster was kept only if it agreed beyond what the clearer clusters explained, and each "
+            f"{noun} then joined the cluster whose pattern it followed."
+            if "firmness" in analysis.programs
+            else "",
         ]
     if analysis.asked.keys() - {"conditions-within"}:
         sentences.append(

@@ -24,7 +24,8 @@ def programs(bins: AnnData, *, like: str | None = None, key: str = "vrmle") -> p
     Returns
     -------
     A table indexed by gene; nothing is written. ``program``; the gene's ``rank`` in it; ``fit``, its mean spatial
-    correlation with the program's other genes; and ``spatial_cv``.
+    correlation with the program's other genes; ``spatial_cv``; and the program's ``firmness``, from zero to one. One
+    over 0.5 is usually found again with half of the counts.
 
     Examples
     --------

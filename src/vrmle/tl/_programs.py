@@ -23,8 +23,9 @@ def programs(
 ) -> AnnData | None:
     """Group genes that lie in the same places into programs, and score each program in every bin.
 
-    Two genes are compared between neighbouring bins, so counting noise does not weaken their correlation. The samples
-    and covariates are those of the screen, which is run if it is missing. See :doc:`/programs`.
+    Two genes are compared between neighbouring bins, so counting noise does not weaken their correlation. A group is
+    a program only if its genes agree beyond what the clearer programs explain. The samples and covariates
+    are those of the screen, which is run if it is missing. See :doc:`/programs`.
 
     Parameters
     ----------
@@ -34,7 +35,7 @@ def programs(
         The genes to group, by name or mask. By default those with ``pval_adj`` < 0.05.
     resolution
         Higher gives finer programs. Groups merge while their mean correlation is above ``resolution / (1 +
-        resolution)``.
+        resolution)``, and a gene joins a program that it follows as closely.
     min_genes
         The smallest program: by default four genes, or two cell types or gene sets. Genes that fit nowhere stay
         unassigned.

@@ -20,6 +20,9 @@ _CONTROL_NAME = re.compile(
     r"|blank[_.-]?\d|NegPrb|Negative[_.-]?\d|(SystemControl|FalseCode)|.*[_-]TotalSeq",
     re.I,
 )
+#: With the nuclear copies of MT-RNR2, whose reads are mostly its own.
+_MITOCHONDRIAL = re.compile(r"mt[-_.:]|MTRNR2L", re.I)
+_SYMBOL_COLUMN = re.compile(r"(gene|feature)?[_. ]?(symbol|name)s?", re.I)
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,16 @@ def kind_of(adata: AnnData) -> Kind:
 
 def is_control(name: str) -> bool:
     return _CONTROL_NAME.match(name) is not None
+
+
+def is_mitochondrial(adata: AnnData) -> np.ndarray:
+    """A mask of the genes that are so by their name, by their symbol in var, or by scanpy's usual column."""
+    var = in_memory(adata.var)
+    spellings = [var.index, *(var[name] for name in var if _SYMBOL_COLUMN.fullmatch(str(name)))]
+    mask = np.any([[bool(_MITOCHONDRIAL.match(str(name))) for name in names.tolist()] for names in spellings], axis=0)
+    if "mt" in var and var["mt"].dtype == bool:
+        mask = mask | var["mt"].to_numpy()
+    return np.asarray(mask, dtype=bool)
 
 
 def is_gene(adata: AnnData) -> np.ndarray:

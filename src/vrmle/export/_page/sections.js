@@ -25,13 +25,20 @@ function mostVaried(score) {
   return DATA.samples.filter((sample) => best.slice(0, SAMPLES_A_CARD).some(([, other]) => other === sample));
 }
 
+// Programs that were stored before firmness was measured have none.
+function firmnessOf(firmness) {
+  if (firmness === null) return [];
+  const word = firmness >= 0.5 ? "Firm" : "Tentative";
+  return [element("p", { className: `muted firmness ${word.toLowerCase()}` }, `${word}: ${firmness.toFixed(2)}`)];
+}
+
 async function showPrograms(from, to) {
-  const cards = DATA.programs.slice(from, to).map(async ({ name, genes }, place) => {
+  const cards = DATA.programs.slice(from, to).map(async ({ name, genes, firmness }, place) => {
     const [score] = await decode(DATA.programMaps[from + place]);
     const samples = mostVaried(score);
     const map = drawValues(`Program ${name}`, score, "fold", { small: true, samples, range: rangeOf(score, false) });
     const note = samples.length < DATA.samples.length ? `; its ${samples.length} clearest sections` : "";
-    return element("article", { className: "card" }, heading(name, `${genes.length} ${NOUN}s${note}`), ...map, geneChips(genes, 7));
+    return element("article", { className: "card" }, heading(name, `${genes.length} ${NOUN}s${note}`), ...firmnessOf(firmness), ...map, geneChips(genes, 7));
   });
   byId("program-cards").append(...(await Promise.all(cards)));
   byId("all-programs").hidden = to >= DATA.programs.length;
@@ -79,7 +86,8 @@ async function start() {
   DATA.sections.forEach(listSection);
   if (DATA.conditions) listConditions();
   if (DATA.within.length) showTypes();
-  await showGene(Math.max(geneInAddress() ?? 0, 0));
+  const asked = geneInAddress() ?? -1;
+  await showGene(asked >= 0 ? asked : firstGene());
   if (DATA.programs.length) await showPrograms(0, DATA.programs.length <= 1.5 * FIRST_PROGRAMS ? Infinity : FIRST_PROGRAMS);
   showQuality();
   byId("copy").onclick = copyMethods;

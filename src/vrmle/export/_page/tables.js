@@ -1,5 +1,8 @@
 // A sortable table whose rows each stand for a gene. Long tables grow as they are scrolled.
 
+const MITOCHONDRIAL = new Set(GENES.mitochondrial);
+const firstGene = () => Math.max(GENES.name.findIndex((_, gene) => !MITOCHONDRIAL.has(gene)), 0);
+
 // A column has a title, a few words `about` it, a `value` for each row, and perhaps a way to `show` it.
 function geneTable(table, name, columns, count, geneOf, page = 400) {
   const state = { column: columns.find((column) => column.sorted), descending: false, keep: () => true, rows: [], shown: 0 };
@@ -35,7 +38,9 @@ function geneTable(table, name, columns, count, geneOf, page = 400) {
     const cells = columns.map(({ value, show, isGene }) => {
       if (show) return element("td", { className: "number" }, show(value(row), row));
       const text = value(row) ?? "";
-      return element("td", { title: text }, isGene ? element("button", { type: "button" }, text) : text);
+      if (!isGene) return element("td", { title: text }, text);
+      const marks = MITOCHONDRIAL.has(geneOf(row)) ? [element("abbr", { className: "mark", title: "Mitochondrial" }, "mito")] : [];
+      return element("td", { title: text }, element("button", { type: "button" }, text), ...marks);
     });
     const line = element("tr", { className: geneOf(row) === chosenGene ? "chosen" : "" }, ...cells);
     line.dataset.gene = geneOf(row);
@@ -85,11 +90,18 @@ function listGenes() {
 
   // A search looks at genes' names, and turns to programs and types only if no name has the text.
   const search = byId("search");
+  // Mitochondrial genes are abundant, and so would fill the top. They keep their ranks, and a search finds them.
+  const unfold = byId("show-mitochondrial");
+  unfold.parentElement.hidden = !MITOCHONDRIAL.size;
+  unfold.nextElementSibling.textContent = `Show ${MITOCHONDRIAL.size} mitochondrial`;
+  unfold.onchange = () => search.oninput();
   let found = [];
   search.oninput = () => {
     const text = search.value.trim().toLowerCase();
     const has = (name) => Boolean(name?.toLowerCase().includes(text));
-    found = table.filter(GENES.name.some(has) ? (gene) => has(GENES.name[gene]) : (gene) => has(programOf(gene)) || has(GENES.type?.[gene]));
+    const matches = GENES.name.some(has) ? (gene) => has(GENES.name[gene]) : (gene) => has(programOf(gene)) || has(GENES.type?.[gene]);
+    const isFolded = (gene) => !text && !unfold.checked && MITOCHONDRIAL.has(gene);
+    found = table.filter((gene) => matches(gene) && !isFolded(gene));
     byId("matches").textContent = `${format(found.length)} of ${format(GENES.name.length)}`;
   };
   search.onkeydown = ({ key }) => {
