@@ -225,3 +225,10 @@ def test_text_with_gaps_is_read_alike_in_every_dtype(cells, dtype):
     bins = vr.pp.bin_cells(cells, 40)
     assert bins.obs["library_size"].sum() == cells.X[:, 1:].sum()
     assert list(bins.obs["side"].cat.categories) == ["left"] and bins.obs["side"].hasnans
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_intensities_are_not_taken_for_counts(cells, rounded):
+    cells.X = np.random.default_rng(0).lognormal(6, 0.8, cells.shape).round(0 if rounded else 3)
+    with pytest.warns(UserWarning, match="may be intensities"):
+        vr.pp.bin_cells(cells, 40)

@@ -106,3 +106,11 @@ def test_many_samples_share_the_designs_columns():
     assert screened_table(bins, per_sample=False)["pval"].notna().all()
     assert list(bins.obsm["vrmle_design"]) == ["intercept", "x", "y", "log_library_size", "log_n_cells"]
     assert len(vr.get.coefficients(bins, "g0")) == 3 * 40 + 2
+
+
+def test_slices_told_apart_by_a_decimal_number():
+    both = overlapping(label="Bregma")
+    both.obs["Bregma"] = 0.26 - 0.05 * both.obs["Bregma"].cat.codes
+    with pytest.warns(UserWarning, match="library_key='Bregma'"):
+        vr.pp.bin_cells(both, 50)
+    assert n_called(vr.pp.bin_cells(both, 50, library_key="Bregma")) <= 2

@@ -138,3 +138,22 @@ def test_programs_are_found_again_for_a_subset_of_the_genes(made, tmp_path):
     vr.export.report(left, tmp_path / "page.html")
     assert vr.get.programs(left).index.isin(left.var_names).all()
     assert left.obsm["vrmle_programs"].shape[1] == bins.obsm["vrmle_programs"].shape[1] - 1
+
+
+def test_mitochondrial_genes_start_folded_away_and_keep_their_ranks(bins, tmp_path, visit):
+    vr.tl.screen(probe := bins.copy())
+    first, second = vr.get.results(probe).index[:2]
+    bins.var_names = ["MT-CO1" if name == first else name for name in bins.var_names]
+    vr.export.report(bins, tmp_path / "report.html")
+    page = visit(tmp_path / "report.html")
+    row = page.locator("#gene-table tr[data-gene]").first
+    assert row.inner_text().split()[:2] == ["2", second]
+    page.check("#show-mitochondrial")
+    assert row.inner_text().split()[0] == "1" and row.locator("abbr").inner_text() == "mito"
+
+
+def test_a_studys_report_has_the_table_of_samples(two_samples, tmp_path, visit):
+    bins = vr.pp.bin_cells(two_samples, 50, library_key="sample")
+    vr.export.report(bins, tmp_path / "report.html")
+    table = visit(tmp_path / "report.html").locator("table", has_text="Agreement")
+    assert f"{vr.get.samples(bins).loc['left', 'agreement']:.2f}" in table.text_content()

@@ -143,3 +143,30 @@ def test_the_crops_compartments_come_out_apart(real):
     ]
     first, second = (bins.var.loc[list(genes), "vrmle_program"].to_numpy() for genes in zip(*pairs, strict=True))
     assert (first == second).all() and len(set(first)) == 6
+
+
+def nested_tissue(seed=0):
+    """Simulated: two interlocking compartments whose genes each have their own faint field, and one rare structure."""
+    rng = np.random.default_rng(seed)
+    xy = 20.0 * np.argwhere(np.ones((60, 60)))
+
+    def fields(n, length):
+        waves = rng.normal(0, 1 / length, (n, 2, 12))
+        return np.cos(xy @ waves + rng.uniform(0, 7, (n, 1, 12))).sum(axis=2).T / 6**0.5
+
+    logs = fields(2, 60) @ rng.dirichlet([0.3, 0.3], 400).T * 0.7 + 0.05 * fields(400, 100)
+    is_rare = np.hypot(*(xy - 400).T) < 68
+    means = np.column_stack([0.3 * np.exp(logs), np.outer(0.02 + 2 * is_rare, np.ones(4)), np.ones((len(xy), 600))])
+    names = [f"big{g}" for g in range(400)] + [f"rare{g}" for g in range(4)] + [f"flat{g}" for g in range(600)]
+    counts = sparse.csr_matrix(rng.poisson(means).astype(np.float32))
+    return ad.AnnData(counts, var=pd.DataFrame(index=names), obsm={"spatial": xy})
+
+
+def test_fragments_join_their_program_and_a_small_structure_stays():
+    units = nested_tissue()
+    vr.tl.programs(units)
+    table = vr.get.programs(units).dropna(subset="program")
+    kinds = [set(own.index.str.rstrip("0123456789")) for _, own in table.groupby("program", observed=True)]
+    assert [kind for kind in kinds if "rare" in kind] == [{"rare"}] and table.index.str.startswith("rare").sum() == 4
+    assert sum("big" in kind for kind in kinds) <= 3 and table.index.str.startswith("big").sum() > 300
+    assert table["firmness"].between(0, 1).all() and table.loc["rare0", "firmness"] > 0.5

@@ -16,6 +16,8 @@ LIBRARY_SIZE = "library_size"
 OWN_LIBRARY = "vrmle_library"
 #: A number for each unit, by which stored results know it after it has been renamed.
 IDENTITY = "vrmle_identity"
+#: The units that would outweigh the tissue. The column is there only if there are any.
+SET_ASIDE = "vrmle_set_aside"
 DISPERSION = "vrmle_dispersion"
 #: The unit of the coordinates, as text in uns. Users may set it themselves.
 UNIT = "spatial_unit"

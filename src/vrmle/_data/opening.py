@@ -8,15 +8,19 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.icar.graph import check_size
 from vrmle._core.log import Notice
 from vrmle._core.options import option
+from vrmle._data import keys
+from vrmle._data.agreement import describe_samples, doubts_about_samples
 from vrmle._data.building.design import build_design, doubts_about_design
 from vrmle._data.building.graph import Neighbours, keep_graph, open_graph
 from vrmle._data.building.library import Library, claim, doubts_about_one_gene, open_library, stored_library
+from vrmle._data.building.outliers import doubts_about_outliers, find_outliers
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
@@ -89,12 +93,26 @@ class Opener:
         library = self.library(sources, remedy).sizes if are_counts else stored_library(data)
         key = ("design", sources.places, are_counts, str(sorted(recipe.items())))
         design = self._once(key, lambda: build_design(data, layout, recipe, library))
-        return Problem(sources, np.arange(data.n_obs), layout, design, self.neighbours(sources), response)
+        set_aside = self.outliers(sources, recipe) if are_counts else np.zeros(data.n_obs, dtype=bool)
+        return Problem(sources, np.arange(data.n_obs), layout, design, self.neighbours(sources), response, set_aside)
+
+    def outliers(self, sources: Sources, recipe: dict[str, Any]) -> np.ndarray:
+        """A mask of the units that would outweigh the tissue, unless the user has chosen to keep them."""
+        if recipe.get("keep_outliers"):
+            return np.zeros(self.data.n_obs, dtype=bool)
+        return self._once(("outliers", sources.places), lambda: find_outliers(sources, self.library(sources).sizes))
+
+    def samples(self, problem: Problem) -> pd.DataFrame:
+        """The table of ``get.samples``."""
+        key = ("samples", problem.sources.places, problem.has_counts, problem.set_aside.any())
+        return self._once(key, lambda: describe_samples(problem))
 
     def notices(self, problem: Problem) -> list[Notice]:
         """All that was noticed of a problem. Looking for some of it takes time, so only a step's runner asks."""
         key = ("doubts", problem.sources.places, problem.has_counts)
         found = list(self._once(key, lambda: list(self._doubts(problem))))
+        found += doubts_about_outliers(self.data, problem.layout, problem.set_aside)
+        found += doubts_about_samples(self.samples(problem))
         if problem.design.dropped != entries.read_setup(self.data).get("dropped"):
             found += doubts_about_design(problem.design)
         return [*found, *problem.design.notices, *problem.neighbours.notices]
@@ -119,9 +137,11 @@ class Opener:
     def keep_built(self, problem: Problem, update: Update) -> None:
         """Put the library size and the graph into ``update`` if they were made here, and the keys for later steps."""
         if problem.has_counts and self.library(problem.sources).is_summed:
-            claim(update, problem.sources, problem.library)
+            claim(update, problem.sources, self.library(problem.sources).sizes)
         if problem.neighbours.recipe is not None:
             keep_graph(update, problem.sources, problem.neighbours)
+        if problem.set_aside.any() or keys.SET_ASIDE in self.data.obs:
+            update.obs[keys.SET_ASIDE] = problem.set_aside if problem.set_aside.any() else None
         update.remember_keys(problem.layout)
 
 

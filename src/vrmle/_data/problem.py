@@ -15,6 +15,7 @@ from vrmle._core.linalg.responses import Responses
 from vrmle._data import keys
 from vrmle._data.building.design import Design, inputs_of
 from vrmle._data.building.graph import Neighbours
+from vrmle._data.building.outliers import without_rows
 from vrmle._data.keeping.fingerprints import digest
 from vrmle._data.keeping.provenance import Reads, Sources
 
@@ -31,10 +32,13 @@ class Problem:
     design: Design
     neighbours: Neighbours
     response: str
+    #: A mask of the matrix's rows that would outweigh the rest. The paper's model alone keeps them.
+    set_aside: np.ndarray
 
-    @property
+    @cached_property
     def matrix(self) -> sparse.csr_matrix:
-        return self.sources.matrix
+        """Without the counts of the units that are set aside."""
+        return without_rows(self.sources.matrix, self.set_aside)
 
     @property
     def graph(self) -> Graph:
@@ -44,10 +48,11 @@ class Problem:
     def has_counts(self) -> bool:
         return self.response != "identity"
 
-    @property
-    def library(self) -> np.ndarray:
-        assert self.design.library is not None  # counts always have one
-        return self.design.library
+    @cached_property
+    def exposure(self) -> np.ndarray:
+        """What counts are measured against: as a rule, the library size. It is zero for a unit that is set aside."""
+        assert self.design.exposure is not None  # counts always have one
+        return np.where(self.set_aside[self.rows], 0, self.design.exposure)
 
     def only(self, rows: np.ndarray) -> "Problem":
         """One sample on its own."""
@@ -60,7 +65,7 @@ class Problem:
         """Noise precisions with mean one. Under ``rate`` a bin without counts has no rate, and is held out."""
         if self.response != "rate":
             return np.ones(len(self.rows))
-        weights = self.graph.anchored(self.library, self.graph.position)
+        weights = self.graph.anchored(np.asarray(self.design.exposure), self.graph.position)
         return weights / weights[weights > 0].mean()
 
     def model(self) -> Model:
@@ -75,8 +80,10 @@ class Problem:
         log = self.response == "log1p"
         counts = self.has_counts
         divisor = np.ones(len(order))
-        if counts:
-            divisor = self.design.n_cells if log else self.library
+        if self.response == "rate":
+            divisor = np.asarray(self.design.exposure)
+        elif log and self.design.recipe.get("relative_to") != "area":
+            divisor = self.design.n_cells
         return Responses(self.rows[order], divisor[order], self.weights[order], log, standardise=counts, counts=counts)
 
     def reads(self, *labels: str | None, covariates: Sequence[str] = (), **more: Any) -> Reads:

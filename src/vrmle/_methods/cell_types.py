@@ -23,7 +23,9 @@ from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._core.stats.leak_guard import FOREIGN_RATIO, Guard
 from vrmle._core.stats.spillover import Surroundings, estimate_leak
 from vrmle._data import keys
+from vrmle._data.building.design import choose_recipe
 from vrmle._data.building.dispersion import keep_dispersion
+from vrmle._data.building.outliers import doubts_about_outliers, without_rows
 from vrmle._data.building.sums import sum_cells
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
@@ -81,14 +83,24 @@ def open_cells(opener: Opener, sources: Sources, groupby: str, argument: str) ->
         raise ValueError("These are bins, which mix cell types. Pass the cells that they were made from.")
     check_gene_names(cells.var_names)
     kind, names = read_types(in_memory(cells.obs), groupby, argument)
-    depth = opener.library(sources).sizes
+    library = opener.library(sources).sizes
+    set_aside = _outliers(opener, sources)
+    counts = without_rows(sources.matrix, set_aside)
     genes = names_of_genes(cells, np.arange(cells.n_vars))
-    return TypedCells(sources.matrix, genes, depth, layout, np.where(kind < 0, len(names), kind), names)
+    kind = np.where(kind < 0, len(names), kind)
+    return TypedCells(counts, genes, np.where(set_aside, 0, library), layout, kind, names)
+
+
+def _outliers(opener: Opener, sources: Sources) -> np.ndarray:
+    return opener.outliers(sources, choose_recipe(opener.data, {}))
 
 
 def notices_of_cells(opener: Opener, sources: Sources) -> Iterator[Notice]:
     yield from opener.notices_of_counts(sources)
     yield from doubts_about_sections(opener.data, opener.layout(sources.places))
+    yield from doubts_about_outliers(opener.data, opener.layout(sources.places), _outliers(opener, sources))
+    if "relative_to" in choose_recipe(opener.data, {}):
+        yield Doubt(f"Within a cell type genes are always measured as shares, whatever {option('relative_to')} says.")
     if "array_row" in opener.data.obs:
         yield Doubt(
             "These look like spots, each of which mixes cell types, and the verdicts need single cells. For spots, "
@@ -112,7 +124,8 @@ def bins_of_type(cells: TypedCells, rows: np.ndarray, bin_size: float | None) ->
     update = Update(setup={"shape": "square"})
     keep_dispersion(update, Sources(bins, None, None), grid.bin_of_cell, depth, sums.matrix, sums.squares)
     update.apply(bins)
-    problem = Opener(bins).counts(Places(library_key="sample"), {"coordinates": False})
+    # A type that crowds together in a few places has very deep bins there. Debris was looked for among the cells.
+    problem = Opener(bins).counts(Places(library_key="sample"), {"coordinates": False, "keep_outliers": True})
     return problem, grid.bin_of_cell, float(size)
 
 
@@ -137,7 +150,7 @@ class OneType(Units):
             self._surroundings, cells.counts, cells.depth, cells.kind, self.rows, self._bin_of_cell, self.matrix, level
         )
         touching = self.problem.neighbours.touching
-        return Guard(leak, cells.shares, self._number, self.matrix, self.problem.library, level, touching)
+        return Guard(leak, cells.shares, self._number, self.matrix, self.problem.exposure, level, touching)
 
     def counts_and_leaks(self, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of up to LANES genes, as (bins, genes)."""

@@ -19,12 +19,12 @@ from vrmle._core.options import option
 from vrmle._core.stats.conditions import Comparison, Sections, Study, compare, compare_shares
 from vrmle._core.stats.fdr import FDR_LEVEL, benjamini_hochberg
 from vrmle._core.stats.sections import WindowStrength
+from vrmle._data.building.measure import SCALE
 from vrmle._data.keeping.store import Answer
 from vrmle._data.problem import Problem
 from vrmle._data.reading.features import kind_of
 from vrmle._data.reading.study import NamedStudy
 from vrmle._methods.residuals import CountResiduals
-from vrmle._methods.smoothing import SCALE
 from vrmle._methods.units import LeftOut, Units
 
 #: A subject counts for a cell type if it has this many cells of it.
@@ -37,7 +37,7 @@ def compare_subjects(units: Units, named: NamedStudy, mapper: Mapper) -> Answer:
     sample = problem.layout.sample
     study = replace(named.study, unit_of_section=named.study.unit_of_section[units.samples])
     present = _present(units, named, study)
-    depth = study.pool(np.bincount(sample, problem.library)) * present
+    depth = study.pool(np.bincount(sample, problem.exposure)) * present
 
     def pooled(matrix: sparse.csr_matrix) -> np.ndarray:
         return study.pool(column_sums(matrix, sample).T) * (depth > 0)
@@ -62,6 +62,7 @@ def compare_subjects(units: Units, named: NamedStudy, mapper: Mapper) -> Answer:
 
     noun = kind_of(problem.sources.adata).noun
     notices = units.about_the_bins(itertools.chain(_doubts(problem, named), _lack_of_power(table, named, noun)))
+    notices += _untested(table, named, noun)
     if few := [named.subjects[subject] for subject in np.unique(study.subject[~present])]:
         notices.append(LeftOut(f"The subjects {few} have under {_LEAST_CELLS} of its cells."))
     return Answer(tables, notices)
@@ -84,7 +85,7 @@ def _compare_patterns(units: Units, study: Study, mapper: Mapper) -> Comparison:
     layout = problem.layout
     neighbours = problem.neighbours
     residuals = CountResiduals(problem)
-    strength = WindowStrength(neighbours.touching, layout.local, layout.sample, neighbours.level, problem.library)
+    strength = WindowStrength(neighbours.touching, layout.local, layout.sample, neighbours.level, problem.exposure)
 
     def measure(block: np.ndarray) -> Sections:
         counts = gather(units.matrix, problem.rows, block)
@@ -150,7 +151,7 @@ def _doubts(problem: Problem, named: NamedStudy) -> Iterator[Doubt]:
             f"The sections' bins or spots differ in size, from {sizes.min():.3g} to {sizes.max():.3g}. A pattern is "
             f"stronger in smaller bins, so bin all sections at one {option('bin_size')}."
         )
-    depth = np.array([np.median(problem.library[rows]) for rows in layout.members])
+    depth = np.array([np.median(np.asarray(problem.design.library)[rows]) for rows in layout.members])
     typical = pd.Series(depth).groupby(study.condition[study.unit_of_section]).median().to_numpy()
     if typical.max() > 3 * typical.min():
         low = named.conditions[typical.argmin()]
@@ -159,6 +160,16 @@ def _doubts(problem: Problem, named: NamedStudy) -> Iterator[Doubt]:
             f"The depth differs greatly: a typical bin has {typical.min():,.0f} counts in {low!r} and "
             f"{typical.max():,.0f} in {high!r}. Strength does not follow depth, but the cause of the difference may "
             "also change patterns."
+        )
+
+
+def _untested(table: pd.DataFrame, named: NamedStudy, noun: str) -> Iterator[LeftOut]:
+    is_tested = table["pval_share"].notna().groupby(table["condition"], sort=False).any()
+    for condition in is_tested.index[~is_tested]:
+        yield LeftOut(
+            f"No {noun} has a p-value for {condition!r} against {named.conditions[0]!r}. Either the counts are too "
+            "few, or the conditions and covariates leave no subject to measure how subjects vary. Use fewer "
+            "covariates, merge conditions, or add subjects."
         )
 
 

@@ -17,19 +17,18 @@ from vrmle._core.log import Doubt, Note, Notice
 from vrmle._core.mapper import Mapper
 from vrmle._core.options import option
 from vrmle._core.stats import folds
-from vrmle._core.stats.conditions import Study, fit_subjects
+from vrmle._core.stats.conditions import Study, compare_units
 from vrmle._core.stats.fdr import benjamini_hochberg
 from vrmle._core.stats.folds import Bands
-from vrmle._core.stats.moderated import moderate
 from vrmle._core.stats.nulls import UNRELATED, draw_unrelated
 from vrmle._core.stats.regression import Regression
 from vrmle._data import keys
 from vrmle._data.building.design import inputs_of
+from vrmle._data.building.measure import SCALE
 from vrmle._data.keeping.store import Answer
 from vrmle._data.problem import Problem
 from vrmle._data.reading.questions import Question, Regions, along_axis
 from vrmle._data.reading.study import Subjects
-from vrmle._methods.smoothing import SCALE
 from vrmle._methods.units import LeftOut, Units
 from vrmle._parallel.threads import progress, threads
 
@@ -49,7 +48,7 @@ class Contrasts:
         self.problem = units.problem
         self.subjects = subjects and Subjects(subjects.of_sample[units.samples], subjects.names)
         # All questions hold out the same units.
-        self._library = self.problem.library * np.isfinite(questions[0].x)
+        self._library = self.problem.exposure * np.isfinite(questions[0].x)
         self._terms: list[np.ndarray] = []
         self._effects: list[Effect] = []
         self._left_out: list[LeftOut] = []
@@ -201,7 +200,7 @@ class Contrasts:
         by_subject = pd.DataFrame(values)
         abundance = np.log1p(bands.counts.sum(axis=(0, 1)))
         study = Study.of_contrasts(len(values))
-        test = moderate(fit_subjects(by_subject.to_numpy(), np.transpose(variances), study, abundance))
+        test = compare_units(by_subject.to_numpy(), np.transpose(variances), study, abundance)
 
         pooled, variance = bands.pooled_fold()
         mean = test.effects[:, 0]
@@ -240,7 +239,7 @@ def unrelated_null(
     def draw(kind: str) -> Question:
         drawn = draw_unrelated(kind, problem.layout.xy, problem.layout.sample, rng)
         if kind == "landmarks":
-            return along_axis(kind, drawn, problem.library)
+            return along_axis(kind, drawn, problem.exposure)
         return Regions.of_labels(drawn.astype(int) - 1, [kind]).question(0, None)
 
     found = {}

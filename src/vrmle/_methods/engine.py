@@ -52,7 +52,9 @@ class Engine:
 
     def __init__(self, problem: Problem, is_screen: bool, mapper: Mapper = serial) -> None:
         self.responses = problem.responses()
-        self._n_cells = problem.design.n_cells.sum()
+        is_kept = ~problem.set_aside[problem.rows]
+        #: Sums a gene's counts, in the graph's order, into its mean count a cell.
+        self._per_cell = is_kept[problem.graph.order] / problem.design.n_cells[is_kept].sum()
         self._scratch = Scratch()
         graph = problem.graph
 
@@ -80,7 +82,7 @@ class Engine:
             values.data[values.indptr[gene] : values.indptr[gene + 1]] = 0
         measured = [] if self._test is None else self._test.measure(values)
         advance(len(genes) // 3)
-        return _Span(responses, failed, np.asarray(values.sum(axis=0)).ravel() / self._n_cells, measured)
+        return _Span(responses, failed, values.T @ self._per_cell, measured)
 
     def _chunk(
         self,
@@ -141,8 +143,8 @@ def screen_genes(
     with threads(n_jobs) as mapper:
         engine = Engine(problem, is_screen=True, mapper=mapper)
         if client is None:
-            return engine.run(problem.matrix, genes, mapper, count_threads(n_jobs), advance)
-    return _screen_on_cluster(client, engine, problem.matrix, genes, n_jobs or 1, advance)
+            return engine.run(problem.sources.matrix, genes, mapper, count_threads(n_jobs), advance)
+    return _screen_on_cluster(client, engine, problem.sources.matrix, genes, n_jobs or 1, advance)
 
 
 def _screen_on_worker(engine: Engine, columns: sparse.csr_matrix, mapper: Mapper, n_threads: int) -> pd.DataFrame:

@@ -23,7 +23,7 @@ from vrmle._parallel.threads import count_threads, progress, threads
 
 def observed(problem: Problem, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Up to LANES responses in the order of the bins, NaN where a bin has none, and which genes were unusable."""
-    block, failed = problem.responses().block(problem.matrix, genes)
+    block, failed = problem.responses().block(problem.sources.matrix, genes)
     values = block[problem.graph.position, : len(genes)]
     values[problem.weights == 0] = np.nan
     return values, failed
@@ -55,12 +55,12 @@ class GeneFits:
         genes = self._genes
         engine = Engine(problem, is_screen=False)
         position = problem.graph.position
-        table = engine.run(problem.matrix, genes, mapper, n_threads, lambda count: advance(count // 3))
+        table = engine.run(problem.sources.matrix, genes, mapper, n_threads, lambda count: advance(count // 3))
         assert isinstance(engine.solver, Solver)
         engine.solver.forms.forget()
 
         def source(which: np.ndarray) -> Residuals:
-            block, _ = engine.responses.block(problem.matrix, genes[which])
+            block, _ = engine.responses.block(problem.sources.matrix, genes[which])
             self.surfaces["observed"][which] = as_rows(block, position)[: len(which)]
             return Residuals.of(engine.solver.model, block)
 

@@ -9,10 +9,10 @@ from scipy import sparse, special
 from vrmle._core.geometry.tiles import Tiler
 from vrmle._core.linalg.margins import margins
 from vrmle._core.stats.folds import half_way
+from vrmle._data.building.measure import SCALE
 from vrmle._data.problem import Problem
 from vrmle._data.reading.questions import N_BANDS, Question
 from vrmle._data.reading.study import Subjects
-from vrmle._methods.smoothing import SCALE
 
 _TILES = 16
 
@@ -48,7 +48,7 @@ def profiles_along(
     layout = problem.layout
     used = question.band >= 0
     n_bands = question.band.max() + 1
-    library = problem.library * used
+    library = problem.exposure * used
     band = np.maximum(question.band, 0)
     part = (
         Tiler(layout.local, layout.sample).cut(library, _TILES)

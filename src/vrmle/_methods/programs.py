@@ -51,8 +51,8 @@ def find_programs(
     names = np.asarray(bins.var_names[genes], dtype=object)
     covariance, error = _covariance(problem, residuals, genes, n_jobs)
     correlation = programs.correlation(covariance, error)
-    shares = column_sums(problem.matrix)[0, genes] / problem.library.sum()
-    level = shares**2 * (problem.library @ problem.neighbours.touching @ problem.library)
+    shares = column_sums(problem.matrix)[0, genes] / problem.exposure.sum()
+    level = shares**2 * (problem.exposure @ problem.neighbours.touching @ problem.exposure)
     strength = np.sqrt(np.maximum(np.diag(covariance), 0) / np.maximum(level, 1e-300))
 
     candidates, leaves = programs.cluster(correlation, least, min_genes)
@@ -115,7 +115,7 @@ def _scores(problem: Problem, residuals: CountResiduals, members: list[np.ndarra
     if not members:
         return np.empty((0, len(problem.rows)), np.float32)
     graph = problem.graph
-    library = problem.library
+    library = problem.exposure
     level = problem.neighbours.level
     sizes = np.cumsum([0, *map(len, members)])
     pooling = sparse.csc_matrix(

@@ -10,7 +10,7 @@ class CountResiduals:
     """Blocks are in the order of the bins."""
 
     def __init__(self, problem: Problem) -> None:
-        library = problem.library
+        library = problem.exposure
         self._per_count = np.divide(1, library, out=np.zeros(len(library)), where=library > 0)[:, None]
         self.regression = Regression(problem.neighbours.level, problem.design.covariates, library)
 

@@ -20,14 +20,13 @@ from vrmle._core.linalg.simd import GROUP, LANES
 from vrmle._core.mapper import Mapper
 from vrmle._core.stats.dispersion import BetweenNeighbours
 from vrmle._data.building.dispersion import stored_dispersion
+from vrmle._data.building.measure import SCALE
 from vrmle._data.keeping.fingerprints import digest
 from vrmle._data.problem import Problem
 from vrmle._data.reading.features import CELL_TYPE, GENE, is_gene, kind_of
 from vrmle._parallel.dask import memory_limits, spread
 from vrmle._parallel.threads import progress, threads
 
-#: Maps are in counts for this many transcripts.
-SCALE = 10_000
 #: The values of a block of genes, of which a thread holds about twenty arrays.
 _BLOCK_VALUES = 1_200_000
 
@@ -46,8 +45,8 @@ class Groundwork:
 
     def __init__(self, problem: Problem) -> None:
         self.graph = problem.graph
-        self.library = problem.library[problem.graph.order]
-        self._dispersion = stored_dispersion(problem.sources)
+        self.library = problem.exposure[problem.graph.order]
+        self._dispersion = _known_dispersion(problem)
         self._panel: GeneComponents | None = None
         self._between: BetweenNeighbours | None = None
 
@@ -57,8 +56,8 @@ class Groundwork:
         graph = problem.neighbours.touching
         stamp = problem.sources.stamp()
         links = problem.neighbours.adjacency
-        known = np.nan_to_num(stored_dispersion(problem.sources))
-        inputs = stamp["counts"], problem.sources.totals, problem.library, known, is_gene(bins), problem.layout.local
+        known = np.nan_to_num(_known_dispersion(problem))
+        inputs = stamp["counts"], problem.sources.totals, problem.exposure, known, is_gene(bins), problem.layout.local
         key = id(bins), digest(*inputs, links.data, links.indices, links.indptr, graph.indptr)
         if (found := cls._kept.get(key)) is None:
             cls._kept.clear()
@@ -71,7 +70,7 @@ class Groundwork:
         known = self._dispersion
         if blocks := split(np.sort(genes[~(known[genes] >= 1)]), LANES):
             between = self._between = self._between or BetweenNeighbours(
-                problem.neighbours.touching, problem.layout.local, problem.library
+                problem.neighbours.touching, problem.layout.local, problem.exposure
             )
             found = mapper(
                 lambda block: between.dispersion(gather(problem.matrix, problem.rows, block))[: len(block)], blocks
@@ -87,6 +86,13 @@ class Groundwork:
                 self.graph, self.library, problem.matrix, problem.rows[self.graph.order], totals, dispersion, mapper
             )
         return self._panel
+
+
+def _known_dispersion(problem: Problem) -> np.ndarray:
+    """Binning has measured it about each gene's share, and with any debris. NaN where it has to be found now."""
+    if problem.set_aside.any() or "relative_to" in problem.design.recipe:
+        return np.full(problem.matrix.shape[1], np.nan)
+    return stored_dispersion(problem.sources)
 
 
 def smooth_genes(problem: Problem, genes: np.ndarray, borrow: bool, n_jobs: int | None, client: Any = None) -> GeneMaps:

@@ -28,7 +28,7 @@ class SpatialTest:
         pyramid = Pyramid(problem.graph.adjacency, cells, problem.neighbours.level[order], problem.layout.spacing)
         if problem.has_counts:
             self._test = _test_of_counts(problem, pyramid, cells)
-            divisor = problem.library[order]
+            divisor = problem.exposure[order]
         else:
             self._test = _test_of_values(problem, pyramid)
             divisor = np.ones(len(order))
@@ -39,34 +39,36 @@ class SpatialTest:
     def measure(self, values: sparse.csc_matrix) -> list[Measured]:
         """The passes over some genes' ``values``, a block at a time."""
         rates = self._rates.quotients(values)
+        return [self._measure_block(rates, block) for block in split(np.arange(rates.shape[1]), LANES)]
+
+    def _measure_block(self, rates: sparse.csc_matrix, genes: np.ndarray) -> Measured:
         room = self._scratch.get("block", rates.shape[0], LANES)
-        blocks = split(np.arange(rates.shape[1]), LANES)
-        return [self._test.measure(scatter([(rates, gene) for gene in block], room)) for block in blocks]
+        return self._test.measure(scatter([(rates, gene) for gene in genes], room))
 
     def evaluate(self, measured: Sequence[Measured], n_genes: int) -> pd.DataFrame:
         """A row for each gene. Only the last of the blocks may be partly empty."""
         return pd.DataFrame(self._test.evaluate(measured))[:n_genes]
 
-    def run(self, matrix: sparse.csr_matrix, mapper: Mapper) -> pd.DataFrame:
-        """Both, for every column of a matrix of counts. A single count leaves nothing to test."""
+    def run(self, matrix: sparse.csr_matrix, mapper: Mapper, genes: np.ndarray | None = None) -> pd.DataFrame:
+        """Both, for these columns of a matrix or for all. A gene that no model could be fitted to gets NaN."""
+        genes = np.arange(matrix.shape[1]) if genes is None else genes
 
-        def measure(genes: np.ndarray) -> tuple[Measured, np.ndarray]:
-            values = by_gene(matrix, self._rates.rows, genes)
-            return self.measure(values)[0], values.T @ (self._rates.divisor > 0)
+        def measure(block: np.ndarray) -> Measured:
+            rates, _, _ = self._rates.of(by_gene(matrix, self._rates.rows, block))
+            return self._measure_block(rates, np.arange(len(block)))
 
-        measured, totals = zip(*mapper(measure, split(np.arange(matrix.shape[1]), LANES)), strict=True)
-        table = self.evaluate(measured, matrix.shape[1])
-        return table.where(pd.Series(np.concatenate(totals) > 1), axis=0)
+        return self.evaluate(mapper(measure, split(genes, LANES)), len(genes))
 
 
 def _test_of_counts(problem: Problem, pyramid: Pyramid, cells: np.ndarray) -> ScoreTest:
     order = problem.graph.order
     design = problem.design
     level = problem.neighbours.level[order]
-    library = problem.library[order]
+    library = problem.exposure[order]
     depth = design.depth[order]
     n_cells = design.n_cells[order]
-    if not problem.layout.has_cells or kind_of(problem.sources.adata) is CELL_TYPE:
+    is_amount = "relative_to" in design.recipe
+    if is_amount or not problem.layout.has_cells or kind_of(problem.sources.adata) is CELL_TYPE:
         # A spot's library mostly counts its cells, and so traces the anatomy: a free slope on it would
         # absorb real patterns. Depth is then an offset and nothing more. The library of cell types is their number.
         depth = depth[:, :0]
@@ -79,7 +81,7 @@ def _test_of_values(problem: Problem, pyramid: Pyramid) -> ScoreTest:
     order = problem.graph.order
     design = problem.design
     depth = design.depth[order]
-    if design.library is not None:  # normalising leaves a curved dependence on depth
+    if depth.size:  # normalising leaves a curved dependence on depth
         centred = depth[:, 0] - depth[:, 0].mean()
         depth = np.column_stack([depth, centred**2, centred**3])
     level = problem.neighbours.level[order]

@@ -99,7 +99,11 @@ class CalibrateScreen(_Calibration):
         step = self
         if self.shape is not None and self.bin_size is None:
             step = replace(self, bin_size=choose_size(layout.xy, layout.sample, self.shape))
-        answer = partial(step._answer, sources, layout, library, expressed, recipe)
+        depth = library
+        if "relative_to" in recipe:  # a gene then has no pattern if every cell has as much of it
+            depth = np.full(len(library), library.mean())
+            recipe = recipe | {"relative_to": "area" if self.shape is None else "cells"}
+        answer = partial(step._answer, sources, layout, depth, expressed, recipe)
         return _task(answer, sources, Reads(library, covariates=inputs_of(recipe)), notices)
 
     def _answer(
@@ -163,7 +167,7 @@ class CalibrateSpillover(_Calibration):
             )
         sources = opener.sources(self.places)
         cells = open_cells(opener, sources, self.groupby, "groupby")
-        reads = Reads(cells.depth, [self.groupby])
+        reads = Reads(opener.library(sources).sizes, [self.groupby])
         return _task(partial(self._answer, cells), sources, reads, notices_of_cells(opener, sources))
 
     def _answer(self, cells: TypedCells, n_jobs: int | None) -> Answer:

@@ -45,7 +45,7 @@ class Gradient(Step):
 def _answer(name: str, values: np.ndarray, subjects: Subjects | None, units: Units, mapper: Mapper) -> Answer:
     _check_both_ends(name, values, units)
     problem = units.problem
-    question = along_axis(name, units.means(values), problem.library)
+    question = along_axis(name, units.means(values), problem.exposure)
     contrasts = Contrasts(units, [question], subjects)
     answer = contrasts.answer(mapper)
 

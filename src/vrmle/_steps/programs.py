@@ -12,6 +12,7 @@ import pandas as pd
 from vrmle._core.log import Doubt, Note, Notice
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data.building.design import inputs_of, recipe_in_force
+from vrmle._data.building.measure import measure_in
 from vrmle._data.keeping.slots import PROGRAMS, SCREEN
 from vrmle._data.keeping.store import Answer, Origin
 from vrmle._data.keeping.stored import Stored
@@ -93,7 +94,8 @@ def _doubts_about_memory(n_spatial: int, room: int) -> Iterator[Doubt]:
 
 def _doubts_about_covariates(screen: Stored) -> Iterator[Doubt]:
     screened = screen.entry["settings"]["design"]
-    if inputs_of(recipe_in_force(screen.data, screened)) != inputs_of(screened):
+    in_force = recipe_in_force(screen.data, screened)
+    if inputs_of(in_force) != inputs_of(screened) or measure_in(in_force) != measure_in(screened):
         yield Doubt(
             "The programs take the covariates of the screen, and vrmle.pp.covariates has chosen others since. To use "
             "those, run vrmle.tl.screen again first."

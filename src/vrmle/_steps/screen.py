@@ -1,6 +1,6 @@
 """Which genes vary in space?"""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -20,6 +20,7 @@ from vrmle._data.problem import Problem
 from vrmle._data.reading.fields import Genes, find_genes, names_of_genes
 from vrmle._data.reading.places import Places
 from vrmle._methods.engine import screen_genes
+from vrmle._methods.study import score_of_study, test_alone
 from vrmle._parallel.dask import check_client
 from vrmle._parallel.threads import progress
 from vrmle._steps.runner import Runner, Step, Task
@@ -55,31 +56,47 @@ class Screen(Step):
         origin = Origin(
             problem.sources, problem.reads(), problem.settings_of_fit("vrmle", {}), problem.digest_of_format_1
         )
-        return Task(partial(self._answer, problem, columns), origin, notices, keep_built)
+        is_sound = ~opener.samples(problem)["in_doubt"].to_numpy()
+        return Task(partial(self._answer, problem, columns, is_sound), origin, notices, keep_built)
 
-    def _answer(self, problem: Problem, columns: np.ndarray, n_jobs: int | None) -> Answer:
+    def _answer(self, problem: Problem, columns: np.ndarray, is_sound: np.ndarray, n_jobs: int | None) -> Answer:
         layout = problem.layout
         names = names_of_genes(problem.sources.adata, columns)
-        alone = dict(zip(layout.sample_names, layout.members, strict=True))
-        if len(alone) == 1 or not self.per_sample:
-            alone = {}
+        is_study = len(layout.members) > 1
+        with progress(len(columns) * (1 + is_study * len(layout.members)), "Screening") as bar:
+            table = screen_genes(problem, columns, n_jobs, self.client, bar.update).set_axis(names)
+            if not is_study:
+                return Answer({"results": table})
+            parts, notices = self._each_sample(problem, columns, n_jobs, bar.update)
 
-        samples = []
+        table["pooled_score"] = table["score"]
+        table["score"] = score_of_study(problem, table["score"].to_numpy(), parts, is_sound)
+        if not self.per_sample:
+            return Answer({"results": table})
+        columns_of_a_sample = table.columns.drop("pooled_score")
+        rows = [
+            part.reindex(columns=columns_of_a_sample).assign(gene=names, sample=name)
+            for name, part in zip(layout.sample_names, parts, strict=True)
+        ]
+        return Answer({"results": table, "per_sample": pd.concat(rows)}, notices)
+
+    def _each_sample(
+        self, problem: Problem, columns: np.ndarray, n_jobs: int | None, advance: Callable[[float], object]
+    ) -> tuple[list[pd.DataFrame], list[Notice]]:
+        """Each one's own screen. Without ``per_sample`` the ranking still needs their scores, but not their fits."""
+        parts = []
         notices: list[Notice] = []
-        with progress(len(columns) * (1 + len(alone)), "Screening") as bar:
-            table = screen_genes(problem, columns, n_jobs, self.client, bar.update)
-            for name, rows in alone.items():
-                try:
-                    part = screen_genes(problem.only(rows), columns, n_jobs, self.client, bar.update)
-                except ValueError as error:
-                    notices.append(Doubt(f"Sample {name!r} cannot be screened alone. {error}"))
-                    part = pd.DataFrame(np.nan, range(len(columns)), table.columns).assign(status="failed")
-                samples.append(part.assign(gene=names, sample=name))
-
-        tables = {"results": table.set_axis(names)}
-        if samples:
-            tables["per_sample"] = pd.concat(samples)
-        return Answer(tables, notices)
+        for name, rows in zip(problem.layout.sample_names, problem.layout.members, strict=True):
+            try:
+                if self.per_sample:
+                    parts.append(screen_genes(problem.only(rows), columns, n_jobs, self.client, advance))
+                else:
+                    parts.append(test_alone(problem.only(rows), columns, n_jobs))
+                    advance(len(columns))
+            except ValueError as error:
+                notices.append(Doubt(f"Sample {name!r} cannot be screened alone. {error}"))
+                parts.append(pd.DataFrame({"score": np.nan, "status": "failed"}, range(len(columns))))
+        return parts, notices
 
     @classmethod
     def again(cls, stored: Stored, places: Places, asked: dict[str, Any]) -> Self:

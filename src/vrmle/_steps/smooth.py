@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from vrmle._data import keys
+from vrmle._data.building.design import recipe_in_force
+from vrmle._data.building.measure import measure_in
 from vrmle._data.keeping.provenance import Reads
 from vrmle._data.keeping.slots import SCREEN, SMOOTH
 from vrmle._data.keeping.store import Answer, Origin
@@ -20,9 +22,6 @@ from vrmle._parallel.dask import check_client
 from vrmle._parallel.limits import require_memory
 from vrmle._steps.runner import Step, Task
 
-#: A map is the gene's share itself, so the covariates that are in force play no part.
-NO_COVARIATES: dict[str, Any] = {}
-
 
 @dataclass(frozen=True)
 class Smooth(Step):
@@ -31,6 +30,8 @@ class Smooth(Step):
     genes: Genes | None = None
     borrow: bool = True
     client: Any = None
+    #: What the counts are measured against; by default what is in force. The other covariates play no part in a map.
+    measure: dict[str, Any] | None = None
 
     def open(self, opener: Opener, key: str) -> Task:
         bins = opener.data
@@ -41,9 +42,10 @@ class Smooth(Step):
             f"The maps of {len(columns):,} genes on {bins.n_obs:,} bins",
             "Name the genes that you will look at, or use larger bins.",
         )
-        problem = opener.counts(self.places, NO_COVARIATES)
-        settings = problem.sources.places.keywords | {"borrow": bool(self.borrow)}
-        origin = Origin(problem.sources, Reads(problem.library, graph=True), settings)
+        measure = measure_in_force(opener, key) if self.measure is None else self.measure
+        problem = opener.counts(self.places, measure)
+        settings = problem.sources.places.keywords | {"borrow": bool(self.borrow)} | measure
+        origin = Origin(problem.sources, Reads(problem.design.library, graph=True), settings)
         answer = partial(self._answer, problem, columns)
         return Task(answer, origin, opener.notices(problem), partial(opener.keep_built, problem))
 
@@ -52,6 +54,10 @@ class Smooth(Step):
         table = smoothed.table.set_axis(names_of_genes(problem.sources.adata, columns))
         maps = dict(zip(SMOOTH.maps, smoothed.values, strict=True))
         return Answer({"results": table}, maps=maps, in_layers=self.genes is None)
+
+
+def measure_in_force(opener: Opener, key: str) -> dict[str, Any]:
+    return measure_in(recipe_in_force(opener.data, Stored(opener, SCREEN, key).settings.get("design")))
 
 
 def places_of_counts(opener: Opener, key: str) -> Places:

@@ -11,6 +11,7 @@ import pandas as pd
 from vrmle._core.log import Note, Notice
 from vrmle._core.mapper import Mapper
 from vrmle._data.building.design import keep_design, recipe_in_force
+from vrmle._data.building.measure import measure_in
 from vrmle._data.keeping.entries import categorised
 from vrmle._data.keeping.provenance import Reads
 from vrmle._data.keeping.slots import SCREEN, WITHIN, Slot
@@ -64,6 +65,7 @@ class WholeTissue:
     def notices(self) -> list[Notice]:
         """A screen of these very data has told them already."""
         is_screened = self._screen.judge(sources=self.problem.sources).usable
+        is_screened &= measure_in(self._screen.settings.get("design", {})) == measure_in(self.problem.design.recipe)
         return [] if is_screened else self._opener.notices(self.problem)
 
     def _keep_built(self, update: Update) -> None:
@@ -99,7 +101,7 @@ class EachCellType:
     ) -> Task:
         """As for the whole tissue."""
         sources = self._sources
-        reads = Reads(self._cells.depth, [self._within, *labels], numbers)
+        reads = Reads(self._opener.library(sources).sizes, [self._within, *labels], numbers)
         origin = Origin(sources, reads, sources.places.keywords | settings | {"within": self._within})
         answer = partial(self._answer, ask, tables, f"uns[{slot.key(self._key)!r}]['types']")
         return Task(answer, origin, list(notices_of_cells(self._opener, sources)))

@@ -38,7 +38,7 @@ class ScreenWithin(Step):
         }
         genes = list(opener.data.var_names[is_gene(opener.data)])
         answer = partial(self._answer, cells, numbers, genes, f"uns[{WITHIN.key(key)!r}]['groups']")
-        origin = Origin(sources, Reads(cells.depth, [self.groupby]), settings)
+        origin = Origin(sources, Reads(opener.library(sources).sizes, [self.groupby]), settings)
         return Task(answer, origin, list(notices_of_cells(opener, sources)))
 
     def _answer(

@@ -11,8 +11,10 @@ from vrmle._core.geometry.layout import Layout
 from vrmle._core.log import Doubt, quiet
 from vrmle._core.stats.fdr import FDR_LEVEL
 from vrmle._data import keys
+from vrmle._data.building.measure import as_measure
 from vrmle._data.keeping import entries
-from vrmle._data.keeping.slots import PROGRAMS
+from vrmle._data.keeping.slots import PROGRAMS, SCREEN
+from vrmle._data.keeping.update import Update
 from vrmle._data.reading.features import kind_of
 from vrmle._data.reading.fields import column, in_memory
 from vrmle._data.reading.places import Places
@@ -21,6 +23,7 @@ from vrmle._steps.conditions import CompareConditions
 from vrmle._steps.fit import Fit
 from vrmle._steps.gradient import Gradient
 from vrmle._steps.programs import FindPrograms
+from vrmle._steps.refit import problem_of
 from vrmle._steps.regions import CompareRegions
 from vrmle._steps.runner import Runner, Step
 from vrmle._steps.screen import Screen
@@ -37,6 +40,7 @@ FILES = {
     "Report": "report.html",
     "Table": "results.csv",
     "By sample": "results_per_sample.csv",
+    "Samples": "samples.csv",
     "Programs": "programs.csv",
     "Cell types": "within.csv",
     "Regions": "regions.csv",
@@ -71,6 +75,8 @@ class Wanted:
     n_jobs: int | None
     extra: list[str] | None = None
     composition: str | None = None
+    relative_to: str = "library"
+    keep_outliers: bool = False
     response: str = "log1p"
     top: int = 8
     cell_types: str | None = None
@@ -105,13 +111,17 @@ def analyse(data: Prepared, folder: Path, wanted: Wanted) -> str:
     of_cells = None
     if wanted.cell_types is not None:
         column(in_memory(data.cells.obs), wanted.cell_types, "groupby")
+        if wanted.keep_outliers:
+            Update(setup={"design": as_measure("library", True)}).apply(data.cells)
         of_cells = Runner(data.cells, n_jobs=wanted.n_jobs)
     of_sections = _covariates_of_sections(runner, wanted)
 
     extra = [name for name in wanted.extra or [] if name not in of_sections]
     chosen = {"extra": extra, "composition": wanted.composition, "coordinates": True}
+    chosen |= {"relative_to": None, "keep_outliers": None} | as_measure(wanted.relative_to, wanted.keep_outliers)
     runner.run(Screen(response=wanted.response, chosen=chosen))
     table = _write_screen(runner, folder, wanted)
+    _write_samples(runner, folder)
     if wanted.response != "identity":
         _write_programs(runner, data, folder)
     for label, step in _questions(data, wanted, of_sections, None, Places()).items():
@@ -203,6 +213,12 @@ def _write_screen(runner: Runner, folder: Path, wanted: Wanted) -> pd.DataFrame:
         by_sample = get.results(bins, per_sample=True).astype({"rank": "Int64"})
         write_table(by_sample.reset_index(), folder / FILES["By sample"])
     return table
+
+
+def _write_samples(runner: Runner, folder: Path) -> None:
+    samples = runner.opener.samples(problem_of(runner.stored(SCREEN)))
+    if len(samples) > 1:
+        write_table(samples.reset_index(), folder / FILES["Samples"])
 
 
 def _write_programs(runner: Runner, data: Prepared, folder: Path) -> None:

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from vrmle import __version__
 from vrmle._core.log import logger
 from vrmle._core.options import spelt_as
+from vrmle._data.building.measure import RELATIVE_TO
 from vrmle._data.problem import RESPONSES
 from vrmle.cli import _paper, _screen, _signals
 
@@ -19,7 +20,7 @@ _FLAGS = {
     name: f"--{name.replace('_', '-')}"
     for name in (
         *("layer", "prefix", "spatial_key", "library_size", "bin_size", "n_bins", "min_counts", "n_jobs"),
-        *("extra", "composition", "condition", "subject", "reference", "max_distance"),
+        *("extra", "composition", "condition", "subject", "reference", "max_distance", "relative_to"),
     )
 } | {
     "library_key": "--sample-key",
@@ -27,6 +28,7 @@ _FLAGS = {
     "covariates": "--covariates",
     "within": "--cell-types",
     "scale": "--regions-scale",
+    "keep_outliers=True": "--keep-outliers",
     "normalized=True": "--response identity",
     "response='identity'": "--response identity",
 }
@@ -95,6 +97,15 @@ def _parser() -> argparse.ArgumentParser:
         help="obs columns to adjust for. Those of whole sections, such as a batch, adjust the comparison of conditions",
     )
     add("--composition", metavar="COLUMN", help="obs column of cell types to adjust for")
+    add(
+        "--relative-to",
+        choices=RELATIVE_TO,
+        default="library",
+        help="measure each gene as a share of the transcripts (default), or as an amount in a cell or in a bin",
+    )
+    add(
+        "--keep-outliers", action="store_true", help="keep the few units that would outweigh the tissue, as debris does"
+    )
     add("--response", choices=RESPONSES, default="log1p", help="'identity' takes normalised values")
     add("--library-size", metavar="COLUMN", help="obs column of raw total counts (default: the sum over genes)")
     add("--cell-types", "--groupby", metavar="COLUMN", help="obs column of cell types, to screen within each")

@@ -11,6 +11,7 @@ from anndata import AnnData
 from vrmle._core.linalg.margins import column_sums
 from vrmle._core.log import Doubt
 from vrmle._data.building.library import thin_units
+from vrmle._data.building.measure import Words, words_for
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.drawings import drawn_columns, outlines
 from vrmle._data.keeping.slots import SCREEN, WITHIN
@@ -47,6 +48,7 @@ class ScreenedTypes:
 @dataclass(frozen=True)
 class Analysis:
     runner: Runner
+    screen: Stored
     problem: Problem
     #: The screen's results for all genes of the bins, the best first.
     genes: pd.DataFrame
@@ -70,6 +72,14 @@ class Analysis:
     @property
     def kind(self) -> Kind:
         return kind_of(self.bins)
+
+    @property
+    def words(self) -> Words:
+        return words_for(self.bins, self.problem.design.recipe)
+
+    @property
+    def is_grey(self) -> np.ndarray:
+        return self.thin | self.problem.set_aside
 
     @property
     def counts(self) -> bool:
@@ -110,7 +120,7 @@ def complete(runner: Runner, of_cells: Runner | None, groupby: str | None, layer
     genes = screen.entry["results"].reindex(bins.var_names.astype(object))
     ranked = genes.sort_index().sort_values("rank", kind="stable")
     warnings = list(dict.fromkeys(warnings))
-    return Analysis(runner, problem, ranked, programs, types, conditions, warnings, asked, questions, areas)
+    return Analysis(runner, screen, problem, ranked, programs, types, conditions, warnings, asked, questions, areas)
 
 
 def _outlines(runner: Runner, problem: Problem, tested: Stored | None) -> list[tuple[tuple[str, int], Any]]:

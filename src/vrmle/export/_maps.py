@@ -19,13 +19,14 @@ from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.gather import by_gene, gather
 from vrmle._core.linalg.simd import LANES
 from vrmle._core.mapper import Mapper
+from vrmle._data.building.measure import measure_in
 from vrmle._data.keeping.slots import PROGRAMS, SMOOTH
 from vrmle._data.reading.features import GENE, is_mitochondrial
 from vrmle._data.reading.fields import in_memory
 from vrmle._data.reading.units import read_unit, tissue_image
 from vrmle._methods.smoothing import Groundwork
 from vrmle._parallel.threads import threads
-from vrmle._steps.lookup import borrows, maps_of
+from vrmle._steps.lookup import borrows, goes_with, maps_of
 from vrmle._steps.smooth import Smooth
 from vrmle.export._analysis import Analysis
 from vrmle.export._encoding import counted, packed, quantised
@@ -97,7 +98,7 @@ def encode_maps(analysis: Analysis) -> Encoded:
     payload["maps"] = [maps[gene] for gene in ranked]
     if analysis.programs is not None:
         scores = in_memory(bins.obsm[PROGRAMS.key(analysis.runner.key)])
-        payload["programMaps"] = [quantised(scores[name].to_numpy(), ~analysis.thin) for name in scores]
+        payload["programMaps"] = [quantised(scores[name].to_numpy(), ~analysis.is_grey) for name in scores]
     return Encoded(payload, n_full, sorted({bundle["side"] for bundle in payload["bundles"]}), borrowed)
 
 
@@ -166,14 +167,14 @@ def _most_wanted(analysis: Analysis) -> pd.Index:
 def _smoothed(analysis: Analysis, genes: pd.Index) -> tuple[dict[str, np.ndarray], bool]:
     """The maps of ``genes``, and whether they borrow. Those of a whole panel are stored in the bins."""
     runner = analysis.runner
-    sources = analysis.problem.sources
     stored = runner.stored(SMOOTH)
     borrow = borrows(stored)
     if len(genes) == analysis.bins.n_vars:
-        is_whole = stored.judge(sources=sources).usable and all(stored.maps(gene) is not None for gene in genes)
+        is_whole = goes_with(stored, analysis.screen) and all(stored.maps(gene) is not None for gene in genes)
         if not is_whole:
-            runner.run(Smooth(None, borrow, places=sources.places))
-    found = maps_of(runner.opener, runner.key, list(genes), sources.places, runner.n_jobs) if len(genes) else {}
+            measure = measure_in(analysis.problem.design.recipe)
+            runner.run(Smooth(None, borrow, measure=measure, places=analysis.problem.sources.places))
+    found = maps_of(runner.opener, runner.key, list(genes), analysis.screen, runner.n_jobs).maps if len(genes) else {}
     return found, borrow and analysis.kind is GENE
 
 
@@ -190,7 +191,8 @@ def _units(analysis: Analysis) -> dict[str, Any]:
         layout.sample,
         library,
         design.n_cells,
-        analysis.thin,
+        np.where(analysis.problem.set_aside, 2, analysis.thin),
+        analysis.problem.exposure if analysis.counts else library,
         *layout.cells_of_grid().T,
     ]
     return {

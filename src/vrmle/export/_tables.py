@@ -50,13 +50,13 @@ def tables(analysis: Analysis) -> dict[str, Any]:
     if programs is not None:
         for name, members in programs.sort_values("rank").groupby("program", observed=False):
             places = genes.index.get_indexer(members.index)
-            (firmness,) = numbers([members["firmness"].max() if "firmness" in members else np.nan])
+            (firmness,) = numbers([members["firmness"].max()])
             listed.append(
                 {"name": keys.original_name(name), "genes": places[places >= 0].tolist(), "firmness": firmness}
             )
     return {
         "level": FDR_LEVEL,
-        "words": asdict(analysis.kind),
+        "words": asdict(analysis.kind) | asdict(analysis.words),
         "genes": table,
         "programs": listed,
         "samples": _samples(analysis),

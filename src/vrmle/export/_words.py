@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from vrmle._core.stats.fdr import FDR_LEVEL
+from vrmle._data.keeping import entries
 from vrmle._data.keeping.ownership import graph_recipe, has_users_graph
 from vrmle._data.keeping.slots import PROGRAMS
 from vrmle._data.reading.features import CELL_TYPE
@@ -39,7 +40,9 @@ def words(analysis: Analysis, maps: Encoded) -> dict[str, Any]:
         "notices": _notices(analysis),
         "size_note": _size_note(analysis, maps),
         "noun": noun,
-        "whole": analysis.kind.whole,
+        "quantity": analysis.words.quantity,
+        "is_share": "relative_to" not in analysis.problem.design.recipe,
+        "n_set_aside": int(analysis.problem.set_aside.sum()),
         "command": _command(analysis),
         "place": "spot" if layout.shape == "points" else "bin",
         "counts": analysis.counts,
@@ -64,22 +67,29 @@ def _where(analysis: Analysis) -> str:
     shape = "square" if layout.shape == "square" else "hexagonal"
     bins = f"{_count(len(layout.xy), f'{shape} bin')} of {layout.spacing:.4g} {unit}"
     if not layout.has_cells:
-        return f"{_count(analysis.problem.library.sum(), 'molecule')}{sections} counted in {bins}"
+        return f"{_count(np.asarray(analysis.problem.design.library).sum(), 'molecule')}{sections} counted in {bins}"
     return f"{_count(analysis.problem.design.n_cells.sum(), 'cell')}{sections} summed into {bins}"
 
 
 def _command(analysis: Analysis) -> str:
     """The one that tests a drawing, with the flags that give these bins again."""
     layout = analysis.problem.layout
-    flags = (
-        ["--no-binning"]
-        if layout.shape == "points"
-        else ["--bin-size", f"{layout.spacing:.6g}", *["--transcripts"] * (not layout.has_cells)]
-    )
-    flags += ["--shape", "hex"] * (layout.shape == "hex") + ["--spatial-key", layout.spatial_key] * (
-        layout.spatial_key != "spatial"
-    )
-    flags += ["--sample-key", layout.library_key] if layout.library_key else []
+    recipe = analysis.problem.design.recipe
+    is_binned = layout.shape != "points"
+    flags = ["--bin-size", f"{layout.spacing:.6g}"] if is_binned else ["--no-binning"]
+    if is_binned and not layout.has_cells:
+        flags.append("--transcripts")
+    if layout.shape == "hex":
+        flags += ["--shape", "hex"]
+    spatial_key = entries.binned_coordinates(analysis.bins) if is_binned else layout.spatial_key
+    if spatial_key != "spatial":
+        flags += ["--spatial-key", spatial_key]
+    if layout.library_key:
+        flags += ["--sample-key", layout.library_key]
+    if "relative_to" in recipe:
+        flags += ["--relative-to", recipe["relative_to"]]
+    if "keep_outliers" in recipe:
+        flags.append("--keep-outliers")
     return shlex.join(["vrmle", "screen", "YOUR_DATA", "-o", "tested", *flags, "--regions", "regions.geojson"])
 
 
@@ -146,19 +156,21 @@ def _comparison(analysis: Analysis) -> str:
     return f"{differ}, at an FDR of {FDR_LEVEL:.0%}, between {' or '.join(others)} and the reference, {reference}."
 
 
-def _quality(analysis: Analysis) -> list[list[str]]:
-    layout = analysis.problem.layout
-    design = analysis.problem.design
-    thin = analysis.thin
+def _quality(analysis: Analysis) -> list[dict[str, Any]]:
+    """A row for each sample."""
+    problem = analysis.problem
+    samples = analysis.runner.opener.samples(problem)
     return [
-        [
-            name,
-            f"{len(rows):,}",
-            "–" if design.library is None else f"{np.median(design.library[rows]):,.0f}",
-            "–" if not layout.has_cells else f"{np.median(design.n_cells[rows]):,.0f}",
-            f"{thin[rows].sum():,}",
-        ]
-        for name, rows in zip(layout.sample_names, layout.members, strict=True)
+        {
+            "name": sample.Index,
+            "units": f"{sample.n_units:,}",
+            "counts": "–" if np.isnan(sample.median_counts) else f"{sample.median_counts:,.0f}",
+            "cells": f"{np.median(problem.design.n_cells[rows]):,.0f}" if problem.layout.has_cells else "–",
+            "grey": f"{analysis.is_grey[rows].sum():,}",
+            "agreement": "–" if np.isnan(sample.agreement) else f"{sample.agreement:.2f}",
+            "in_doubt": sample.in_doubt,
+        }
+        for sample, rows in zip(samples.itertuples(), problem.layout.members, strict=True)
     ]
 
 
@@ -169,21 +181,26 @@ def _methods(analysis: Analysis, maps: Encoded) -> list[str]:
     noun = analysis.kind.noun
     libraries = ", ".join(f"{name} {version(name)}" for name in ("anndata", "numpy", "scipy", "numba"))
     graph = "user-supplied" if has_users_graph(bins) else graph_recipe(bins, analysis.problem.layout.shape)["kind"]
-    allowed = ", ".join(
-        filter(None, ["depth", "sample" * (len(analysis.problem.layout.members) > 1), _adjusted(analysis)])
-    )
+    is_study = len(analysis.problem.layout.members) > 1
+    is_share = "relative_to" not in analysis.problem.design.recipe
+    terms = ["depth" if is_share else "", "sample" if is_study else "", _adjusted(analysis)]
+    allowed = ", ".join(filter(None, terms)) or "nothing else"
     sentences = [
         f"The spatial distribution of {_count(bins.n_vars, noun)} in {_where(analysis)} was analysed with vrmle "
         f"{version('vrmle')} ({libraries}), which implements the variational REML of D. Thakur, “Variational "
         "Approximated Restricted Maximum Likelihood Estimation for Spatial Data”.",
-        f"Each {noun} was tested for spatial variation with a multi-scale score test on a {graph} neighbour graph, "
-        f"allowing for {allowed}, and p-values were adjusted by the Benjamini–Hochberg method.",
+        f"Each {noun}'s {analysis.words.quantity} was tested for spatial variation with a multi-scale score test on a "
+        f"{graph} neighbour graph, allowing for {allowed}. P-values were adjusted by the Benjamini–Hochberg method.",
     ]
+    if "pooled_score" in analysis.genes:
+        sentences.append("The ranking sums the samples' scores, with the highest limited to what the others bear out.")
+    if n_set_aside := int(analysis.problem.set_aside.sum()):
+        sentences.append(f"{_count(n_set_aside, 'unit')} with outlying counts took no part in the tests and maps.")
     if analysis.programs is not None:
         made = analysis.runner.stored(PROGRAMS).settings
         sentences += [
-            f"The strength of a pattern is the coefficient of variation of the {noun}'s share of "
-            f"{analysis.kind.whole}, estimated from products of residuals in neighbouring units.",
+            f"The strength of a pattern is the coefficient of variation of the {noun}'s "
+            f"{analysis.words.quantity}, estimated from products of residuals in neighbouring units.",
             "Maps are posterior modes, with 95% intervals, of an overdispersed Poisson model with an intrinsic "
             f"conditional autoregressive (ICAR) prior, whose smoothness was chosen for each {noun} by approximate "
             f"restricted maximum likelihood{', borrowing strength from the other genes' * maps.borrowed}.",
@@ -191,7 +208,7 @@ def _methods(analysis: Analysis, maps: Encoded) -> list[str]:
             f"{made['resolution'] / (1 + made['resolution']):.2g}, with at least {made['min_genes']} {noun}s.",
             "A cluster was kept only if it agreed beyond what the clearer clusters explained, and each "
             f"{noun} then joined the cluster whose pattern it followed."
-            if "firmness" in analysis.programs
+            if analysis.programs["firmness"].notna().any()
             else "",
         ]
     if analysis.asked.keys() - {"conditions-within"}:

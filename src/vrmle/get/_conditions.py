@@ -41,4 +41,4 @@ def conditions(bins: AnnData, *, key: str = "vrmle") -> pd.DataFrame:
     else:
         table = table.sort_values(["pval", "gene"])
     table = table.set_index("gene")
-    return table[stored.still_present(table.index)].copy()
+    return stored.with_unit(table[stored.still_present(table.index)].copy())

@@ -11,7 +11,7 @@ from vrmle._data.keeping.stored import Stored, read_result
 from vrmle._data.reading.fields import find_label
 
 _FOLDS = ["log2_fold", "log2_fold_local", "log2_fold_local_low", "log2_fold_local_high"]
-_LAST = ["pval", "pval_adj", "n_subjects", "verdict", "source"]
+_LAST = ["pval", "pval_adj", "n_subjects", "verdict", "source", "relative_to"]
 
 
 def regions(data: AnnData, group: Any = None, *, key: str = "vrmle") -> pd.DataFrame:
@@ -86,4 +86,4 @@ def in_order(stored: Stored) -> pd.DataFrame:
         size = size.abs()
     order = pd.DataFrame({"is_other": ~is_found, "size": -size.where(is_found, 0)})
     order = table.filter(["group", "cell_type", "verdict"]).join(order).join(table[["pval", "gene"]])
-    return table.loc[order.sort_values(list(order.columns)).index]
+    return stored.with_unit(table.loc[order.sort_values(list(order.columns)).index])

@@ -50,4 +50,5 @@ def results(bins: AnnData, *, key: str = "vrmle", per_sample: bool = False) -> p
     if kind_of(bins) is GENE_SET:  # so that a set that is mostly one gene shows
         table = table.join(in_memory(bins.var).filter(["n_genes", "n_found", "top_gene", "top_share"]))
     first = [name for name in _FIRST + _EFFECT if name in table]
-    return table[first + [name for name in table if name not in first]].rename_axis("gene").copy()
+    table = table[first + [name for name in table if name not in first]].rename_axis("gene").copy()
+    return stored.with_unit(table)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from vrmle._data.building.measure import words_for
 from vrmle._data.keeping.slots import CONDITIONS
 from vrmle._data.keeping.stored import read_result
 from vrmle._data.reading.fields import Genes, find_genes, gene_names
@@ -91,10 +92,11 @@ def conditions(
     for gene, row in zip(names, axes, strict=True):
         _draw_subjects(row[0], entry, gene)
     if maps:
-        means = [parts[0] for parts in maps_of(stored.opener, key, names, stored.places).values()]
+        shown = maps_of(stored.opener, key, names, beside=stored)
+        label = words_for(bins, shown.measure).scale
         canvas = Canvas(bins, layout, unit, alpha, min_counts)
-        for mean, row in zip(means, axes, strict=True):
-            _draw_sections(row[1:], canvas, gene_map(canvas, "", mean, cmap, vmax), groups)
+        for gene, row in zip(names, axes, strict=True):
+            _draw_sections(row[1:], canvas, gene_map(canvas, "", label, shown.maps[gene][0], cmap, vmax), groups)
     return finish(axes, "conditions", show, save)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle._core.stats.fdr import FDR_LEVEL
+from vrmle._data.building.measure import words_for
 from vrmle._data.keeping.slots import GRADIENT
 from vrmle._data.keeping.stored import read_result
 from vrmle._data.reading.features import kind_of
@@ -81,7 +82,7 @@ def gradient(
         chart(
             panel,
             label,
-            kind_of(data).scale,
+            words_for(data, stored.settings.get("design", {})).scale,
             title_of(row) if "leak" in entry else f"{row['gene']} (FDR {row['pval_adj']:.2g})",
         )
     return finish(axes[0] if len(axes) == 1 else axes, "gradient", show, save)
@@ -121,5 +122,5 @@ def _heat_map(
         "",
         f"Leading {noun}s" if len(found) else f"No {noun} changes significantly",
     )
-    panel.figure.colorbar(image, ax=panel, shrink=0.6, label="Share, over its peak")
+    panel.figure.colorbar(image, ax=panel, shrink=0.6, label="Level, over its peak")
     return panel

@@ -13,6 +13,7 @@ from anndata import AnnData
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.log import logger
 from vrmle._data.building.library import stored_library, thin_units
+from vrmle._data.building.outliers import set_aside_before
 from vrmle._data.reading.features import kind_of
 from vrmle._data.reading.units import read_unit, tissue_image
 from vrmle.pl._axes import literal, make_axes
@@ -60,6 +61,7 @@ class Canvas:
         self.thin = np.zeros(bins.n_obs, bool) if library is None else thin_units(library, layout.sample, min_counts)
         if self.thin.any():
             logger.info(f"{self.thin.sum():,} bins with very few counts are grey. Pass min_counts=0 to colour them.")
+        self.thin = self.thin | set_aside_before(bins)
 
     def shown(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.thin, np.nan, values)

@@ -10,6 +10,7 @@ from anndata import AnnData
 
 from vrmle._core.log import tell
 from vrmle._core.stats.fdr import FDR_LEVEL
+from vrmle._data.building.measure import words_for
 from vrmle._data.keeping.drawings import outlines
 from vrmle._data.keeping.slots import REGIONS
 from vrmle._data.keeping.stored import read_result
@@ -89,10 +90,11 @@ def regions(
 
     names = gene_names(data, genes)
     layout = stored.opener.layout(stored.places)
-    means = [parts[0] for parts in maps_of(stored.opener, key, names, stored.places).values()]
+    shown = maps_of(stored.opener, key, names, beside=stored)
+    label = words_for(data, shown.measure).scale
     canvas = Canvas(data, layout, unit, alpha, min_counts)
     n_samples = len(layout.members)
-    maps = [gene_map(canvas, gene, mean, cmap, vmax) for gene, mean in zip(names, means, strict=True)]
+    maps = [gene_map(canvas, gene, label, shown.maps[gene][0], cmap, vmax) for gene in names]
     if "by_subject" not in entry:
         axes = of_maps = np.ravel(canvas.draw_all(maps, ncols, ax))
     else:

@@ -6,10 +6,10 @@ import numpy as np
 from anndata import AnnData
 
 from vrmle._data import keys
+from vrmle._data.building.measure import SCALE, words_for
 from vrmle._data.opening import Opener
 from vrmle._data.reading.fields import Genes, gene_names
-from vrmle._methods.smoothing import SCALE
-from vrmle._steps.lookup import maps_of
+from vrmle._steps.lookup import Shown, maps_of
 from vrmle._steps.smooth import places_of_counts
 from vrmle.pl._axes import Save, finish
 from vrmle.pl._colours import scale
@@ -63,22 +63,24 @@ def smooth(
     names = gene_names(bins, genes)
     wanted = genes_among(bins, names)
     opener = Opener(bins)
-    found = maps_of(opener, key, wanted) if wanted else {}
+    shown = maps_of(opener, key, wanted) if wanted else Shown({}, {})
     canvas = Canvas(bins, opener.layout(places_of_counts(opener, key)), unit, alpha, min_counts)
-    maps = [
-        gene_map(canvas, name + _TITLES[component], found[name][list(keys.SMOOTH_PARTS).index(component)], cmap, vmax)
-        if name in found
-        else column_map(bins, canvas, name, cmap, vmax)
-        for name in names
-    ]
-    return finish(canvas.draw_all(maps, ncols, ax), "smooth", show, save)
+    label = words_for(bins, shown.measure).scale
+    part = list(keys.SMOOTH_PARTS).index(component)
+
+    def painting(name: str) -> Painting:
+        if name not in shown.maps:
+            return column_map(bins, canvas, name, cmap, vmax)
+        return gene_map(canvas, name + _TITLES[component], label, shown.maps[name][part], cmap, vmax)
+
+    return finish(canvas.draw_all(list(map(painting, names)), ncols, ax), "smooth", show, save)
 
 
-def gene_map(canvas: Canvas, title: str, values: np.ndarray, cmap: Any, vmax: float | None) -> Painting:
+def gene_map(canvas: Canvas, title: str, label: str, values: np.ndarray, cmap: Any, vmax: float | None) -> Painting:
     shown = canvas.shown(values)
     if not np.isfinite(shown).any():
         title = f"{title} (too few counts)"
         values = np.zeros(len(values))
     elif vmax is None:  # a nearly flat gene must not look as if it were high everywhere
         vmax = float(max(np.nanquantile(shown, 0.995), min(2 * np.nanmean(shown), SCALE)))
-    return Painting(title, values, scale(shown, canvas.kind.scale, False, cmap or "magma", vmax))
+    return Painting(title, values, scale(shown, label, False, cmap or "magma", vmax))

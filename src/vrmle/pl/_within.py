@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from vrmle._data.building.measure import words_for
 from vrmle._data.keeping.slots import WITHIN
 from vrmle._data.keeping.stored import read_result
 from vrmle._data.reading.fields import Genes, find_genes, find_label, gene_names
@@ -71,5 +72,5 @@ def within(
         values = np.full(cells.n_obs, np.nan)
         row = table.reindex([gene]).assign(gene=gene, cell_type=name).iloc[0]
         values[rows] = mean[bin_of_cell]
-        maps.append(gene_map(canvas, title_of(row), values, cmap or "viridis", vmax))
+        maps.append(gene_map(canvas, title_of(row), words_for(cells, {}).scale, values, cmap or "viridis", vmax))
     return finish(canvas.draw_all(maps, ncols, ax), "within", show, save)

@@ -8,6 +8,7 @@ from vrmle._core.icar.graph import check_size
 from vrmle._core.log import tell
 from vrmle._data.building.design import build_design, doubts_about_design, keep_design
 from vrmle._data.building.library import claim, open_library, stored_library
+from vrmle._data.building.measure import as_measure
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
@@ -22,6 +23,8 @@ def covariates(
     extra: str | Sequence[str] | None = None,
     composition: str | None = None,
     coordinates: bool = True,
+    relative_to: str = "library",
+    keep_outliers: bool = False,
     library_key: str | None = None,
     spatial_key: str | None = None,
     layer: str | None = None,
@@ -42,6 +45,12 @@ def covariates(
         For spots, name an obsm entry of proportions.
     coordinates
         Include x and y in the model. The test for spatial variation never adjusts for them.
+    relative_to
+        What a gene's counts are measured against: ``"library"`` for its share of the transcripts, ``"cells"`` for its
+        amount in a cell, or ``"area"`` for its amount in a bin or spot. The last two have no terms for depth.
+    keep_outliers
+        Keep the few units whose counts would outweigh the tissue. By default they are taken for debris, and are set
+        aside with a warning. See :doc:`/quality`.
     library_key, spatial_key
         The obs column of samples and the obsm key of coordinates. By default, those used before.
     layer
@@ -73,6 +82,7 @@ def covariates(
         claim(update, sources, sizes)
 
     recipe = {"extra": as_names(extra), "composition": composition, "coordinates": bool(coordinates)}
+    recipe |= as_measure(relative_to, keep_outliers)
     design = build_design(bins, layout, recipe, sizes)
     tell([*design.notices, *doubts_about_design(design)])
     keep_design(update, bins, design)

@@ -51,7 +51,8 @@ def screen(
     library_key, spatial_key
         The obs column of samples and the obsm key of coordinates. By default, those used before.
     per_sample
-        With several samples, also screen each one alone. That doubles the time.
+        With several samples, also fit each one alone, and store those tables. The ranking is by what the samples agree
+        on, either way.
     key_added
         Where in ``uns`` the results go.
     n_jobs

@@ -96,7 +96,7 @@ def _maps(bins: AnnData, genes: list[str], key: str) -> dict[str, np.ndarray]:
     fitted += [gene for gene in genes if gene not in {*smoothed, *fitted}]  # these get the error that says what to run
     by_gene = surfaces_of(fit_with(bins, fitted, key), fitted) if fitted else {}
     if smoothed:
-        for gene, maps in maps_of(opener, key, smoothed).items():
+        for gene, maps in maps_of(opener, key, smoothed).maps.items():
             by_gene.setdefault(gene, {}).update(zip(SMOOTH.maps, maps, strict=True))
     return {keys.surface_column(key, gene, part): values for gene in genes for part, values in by_gene[gene].items()}
 

@@ -8,12 +8,12 @@ from scipy import optimize, special, stats
 from vrmle._core.stats.moderated import fit_linear, moderate, variance_prior
 
 
-def twin(values, design, covariance, n_effects):
+def twin(values, design, variances, n_effects):
     """Smyth's 2004 estimator, from the normal equations."""
     fits = []
-    for y, full in zip(values, covariance, strict=True):
+    for y, own in zip(values, variances, strict=True):
         seen = ~np.isnan(y)
-        x, y, precision = design[seen], y[seen], np.linalg.inv(full[seen][:, seen])
+        x, y, precision = design[seen], y[seen], np.diag(1 / own[seen])
         unscaled = np.linalg.inv(x.T @ precision @ x)
         beta = unscaled @ x.T @ precision @ y
         df = len(y) - x.shape[1]
@@ -37,15 +37,15 @@ def twin(values, design, covariance, n_effects):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_three_conditions_with_weights_correlation_and_gaps(seed):
+def test_three_conditions_with_weights_and_gaps(seed):
     rng = np.random.default_rng(seed)
     design = np.column_stack([np.ones(10), np.eye(3)[np.arange(10) % 3, 1:]])
-    covariance = rng.uniform(1, 3, (200, 10, 1)) * np.eye(10) + 0.5 * np.kron(np.eye(5), np.ones((2, 2)))
+    variances = rng.uniform(1, 3, (200, 10))
     values = rng.normal(size=(200, 10)) / np.sqrt(rng.gamma(2, 1, (200, 1)))
     values[np.arange(60), rng.integers(0, 10, 60)] = np.nan
-    found = moderate(fit_linear(values, design, covariance, 2))
+    found = moderate(fit_linear(values, design, variances, 2))
     for ours, theirs in zip(
-        (found.effects, found.pval, found.pval_any), twin(values, design, covariance, 2), strict=True
+        (found.effects, found.pval, found.pval_any), twin(values, design, variances, 2), strict=True
     ):
         assert_allclose(ours, theirs, rtol=1e-6)
     assert ((np.abs(found.effects) > found.reach) == (found.pval < 0.05)).all()
@@ -59,6 +59,6 @@ def test_the_prior_is_recovered():
 
 def test_an_effect_without_data_has_no_estimate():
     values, design = np.array([[1, 2, 4, np.nan, np.nan], [1, 2, 4, 3, 5]]), np.array([[1.0, 0]] * 3 + [[1, 1]] * 2)
-    found = moderate(fit_linear(values, design, np.tile(np.eye(5), (2, 1, 1)), 1))
+    found = moderate(fit_linear(values, design, np.ones((2, 5)), 1))
     assert np.isnan(found.pval[0, 0]) and np.isnan(found.pval_any[0])
     assert found.pval[1, 0] == pytest.approx(stats.ttest_ind([1, 2, 4], [3, 5]).pvalue)  # too few genes to moderate

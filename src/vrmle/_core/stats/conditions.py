@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrmle._core.linalg.blocks import split
-from vrmle._core.stats.moderated import LinearFits, Moderated, fit_linear, moderate
+from vrmle._core.stats.moderated import Moderated, fit_linear, moderate, trend, variance_beyond_noise
+from vrmle._core.stats.strata import compare_in_strata
 
 #: A gene with fewer counts than this in a section has no strength there.
 LEAST_COUNTS = 10
@@ -13,8 +13,6 @@ LEAST_COUNTS = 10
 _FLOOR = 0.01
 #: With fewer counts to expect, a unit's share is mostly the half count that is added to it, and follows its depth.
 _LEAST_EXPECTED = 1
-#: Variances are pooled over at least this many genes.
-_GENES_A_STEP = 25
 
 
 @dataclass(frozen=True)
@@ -51,24 +49,35 @@ class Study:
 
     @property
     def is_paired(self) -> bool:
-        """Whether every subject is seen in more than one condition."""
+        """Whether every subject is seen in several conditions, and every effect shows within subjects."""
         pairs = np.unique(np.column_stack([self.subject, self.condition]), axis=0)
-        return bool(np.bincount(pairs[:, 0])[self.subject].min() > 1)
+        if np.bincount(pairs[:, 0])[self.subject].min() < 2:
+            return False
+        others = np.hstack([self.of_subjects, self.covariates])
+        rank = np.linalg.matrix_rank
+        return bool(rank(np.hstack([others, self._effects])) == rank(others) + self.n_effects)
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether some subject is several units, and yet some effect lies between subjects."""
+        return len(np.unique(self.subject)) < len(self.subject) and not self.is_paired
+
+    @property
+    def of_subjects(self) -> np.ndarray:
+        """A column of indicators for each subject."""
+        return np.eye(self.subject.max() + 1)[self.subject]
+
+    @property
+    def _effects(self) -> np.ndarray:
+        return np.eye(self.n_effects + 1)[self.condition, 1:]
 
     @property
     def design(self) -> np.ndarray:
         """A level for each subject if all are paired, or else one level; the covariates; then the effects."""
         if self.condition.all():  # differences, which have no reference
             return np.ones((len(self.subject), 1))
-        levels = self.subject if self.is_paired else 0 * self.subject
-        return np.hstack(
-            [np.eye(levels.max() + 1)[levels], self.covariates, np.eye(self.n_effects + 1)[self.condition, 1:]]
-        )
-
-    @property
-    def same_subject(self) -> np.ndarray:
-        """Which pairs of different units are one subject."""
-        return (self.subject[:, None] == self.subject) & ~np.eye(len(self.subject), dtype=bool)
+        levels = self.of_subjects if self.is_paired else np.ones((len(self.subject), 1))
+        return np.hstack([levels, self.covariates, self._effects])
 
     def pool(self, values: np.ndarray) -> np.ndarray:
         """Sum the last axis, of sections, into units."""
@@ -94,7 +103,7 @@ def compare(sections: Sections, study: Study) -> Comparison:
     with np.errstate(invalid="ignore", divide="ignore"):
         means = study.pool(weights * values) / precision
         variances = 1 / precision
-    return Comparison(means, moderate(fit_subjects(means, variances, study, typical)))
+    return Comparison(means, compare_units(means, variances, study, typical))
 
 
 def compare_shares(counts: np.ndarray, depth: np.ndarray, study: Study) -> Comparison:
@@ -104,7 +113,7 @@ def compare_shares(counts: np.ndarray, depth: np.ndarray, study: Study) -> Compa
     expected = np.outer(np.maximum(counts.sum(axis=1), 0) / depth.sum(), depth)
     values = np.where(expected >= _LEAST_EXPECTED, np.log2(shares), np.nan)
     noise = 1 / (expected + 0.5) / np.log(2) ** 2
-    return Comparison(np.log2(shares), moderate(fit_subjects(values, noise, study, np.log1p(expected.mean(axis=1)))))
+    return Comparison(np.log2(shares), compare_units(values, noise, study, np.log1p(expected.mean(axis=1))))
 
 
 def _log_strengths(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
@@ -132,50 +141,17 @@ def _between_sections(
     n = np.maximum(study.pool(known), 1)
     means = (study.pool(values) / n)[:, study.unit_of_section]
     share = (1 - 1 / n)[:, study.unit_of_section] * known
-    return np.maximum(
-        _trend(typical, (known * (values - means) ** 2 - share * noise).sum(axis=1), share.sum(axis=1)), 0
-    )
+    return np.maximum(trend(typical, (known * (values - means) ** 2 - share * noise).sum(axis=1), share.sum(axis=1)), 0)
 
 
-def _trend(typical: np.ndarray, sums: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """``sums / df`` pooled over genes of like ``typical`` strength, since flat genes vary far less than others."""
-    used = np.flatnonzero(df > 0)
-    if not len(used):
-        return np.zeros(len(typical))
-    parts = np.array_split(used[np.argsort(typical[used], kind="stable")], np.clip(len(used) // _GENES_A_STEP, 1, 10))
-    return np.interp(
-        typical, [typical[part].mean() for part in parts], [sums[part].sum() / df[part].sum() for part in parts]
-    )
+def compare_units(values: np.ndarray, noise: np.ndarray, study: Study, typical: np.ndarray) -> Moderated:
+    """Test the effects on the units' ``values``, (genes, units), which have the variances ``noise`` from counting.
 
-
-def fit_subjects(means: np.ndarray, variances: np.ndarray, study: Study, typical: np.ndarray) -> LinearFits:
-    """Subjects differ by more than their sections say. How much, and how alike one is in two conditions, is pooled."""
-    variances = np.where(np.isfinite(means), variances, 0)
-    plain = _in_parts(means, study, np.ones(means.shape), np.zeros(len(means)))
-    used = plain.df > 0
-    if not used.any():
-        return plain
-    noise = variances.sum(axis=1) / np.maximum(np.isfinite(means).sum(axis=1), 1)
-    total, noise = (
-        _trend(typical, np.where(used, each * plain.df, 0), plain.df * used) for each in (plain.variance, noise)
-    )
-    between = np.maximum(total - noise, total / 10) + 1e-12
-    same = study.same_subject
-    shared = np.zeros(len(means))
-    if same.any() and not study.is_paired:
-        residuals = np.nan_to_num(plain.residuals[used])
-        known = np.isfinite(plain.residuals[used])
-        products = (residuals.T @ residuals)[same].sum() / max((known.T.astype(float) @ known)[same].sum(), 1)
-        shared = np.clip(products / max((residuals**2).sum() / known.sum(), 1e-300) * total, 0, 0.95 * between)
-    return _in_parts(means, study, variances + between[:, None], shared)
-
-
-def _in_parts(means: np.ndarray, study: Study, variances: np.ndarray, shared: np.ndarray) -> LinearFits:
-    """``shared`` is each gene's covariance between the units of one subject. Memory is bounded."""
-    design = study.design
-    same = study.same_subject
-    parts = []
-    for genes in split(np.arange(len(means)), max(1, 2_000_000 // same.size)):
-        covariance = variances[genes, :, None] * np.eye(len(same)) + shared[genes, None, None] * same
-        parts.append(fit_linear(means[genes], design, covariance, study.n_effects))
-    return LinearFits(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])})
+    Subjects differ by more than that. How much more is pooled over genes that are alike in ``typical``.
+    """
+    noise = np.where(np.isfinite(values), noise, 0)
+    if study.is_mixed:
+        return compare_in_strata(values, noise, study.design, study.of_subjects, study.n_effects, typical)
+    plain = fit_linear(values, study.design, np.ones(values.shape), study.n_effects)
+    beyond = variance_beyond_noise(plain, values, noise, typical)
+    return moderate(fit_linear(values, study.design, noise + beyond[:, None], study.n_effects))

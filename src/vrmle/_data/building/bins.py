@@ -67,7 +67,7 @@ def new_bins(cells: AnnData, place: Placement, sums: sparse.csr_matrix, library:
     places = zip(grid.sample.tolist(), *grid.index.T.tolist(), strict=True)
     names = pd.Index([f"{prefixes[s]}r{row}c{column}" for s, column, row in places], dtype=object)
 
-    others = obs.drop(columns=[*own, keys.LIBRARY_SIZE, place.library_key], errors="ignore")
+    others = obs.drop(columns=[*own, keys.LIBRARY_SIZE, keys.SET_ASIDE, place.library_key], errors="ignore")
     weights = np.ones(len(obs)) if library is None else library
     carried, shares = carry_annotations(others, grid.bin_of_cell, weights, names, drawn_columns(cells))
     shares |= carry_proportions(cells, grid.bin_of_cell, weights, names)

@@ -16,6 +16,7 @@ from vrmle._core.linalg.design import independent_columns
 from vrmle._core.log import Doubt, Note, Notice
 from vrmle._core.options import option
 from vrmle._data import keys
+from vrmle._data.building.measure import exposure_of
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.annotations import MAX_LABELS, UNLABELLED, are_numbered_labels, is_numeric, is_whole
@@ -40,6 +41,8 @@ class Design:
     depth: np.ndarray
     n_cells: np.ndarray
     library: np.ndarray | None
+    #: What the counts are measured against: the library, or in proportion to the cells or the area.
+    exposure: np.ndarray | None
     #: The arguments of :func:`covariates` that made it.
     recipe: dict[str, Any]
     #: The user's covariates that add nothing to the others.
@@ -54,8 +57,9 @@ class Design:
         keep = independent_columns(values)
         names = [self.names[number] for number in numbers[slots][keep]]
         library = None if self.library is None else self.library[rows]
+        exposure = None if self.exposure is None else self.exposure[rows]
         parts = self.covariates[rows], self.depth[rows], self.n_cells[rows]
-        return Design(Columns.of(values[:, keep]), names, *parts, library, self.recipe)
+        return Design(Columns.of(values[:, keep]), names, *parts, library, exposure, self.recipe)
 
 
 def chosen_covariates(extra: str | Sequence[str] | None, composition: str | None) -> dict[str, Any]:
@@ -66,7 +70,8 @@ def chosen_covariates(extra: str | Sequence[str] | None, composition: str | None
 
 def choose_recipe(bins: AnnData, chosen: dict[str, Any]) -> dict[str, Any]:
     """The stored choice of covariates, with those that are ``chosen`` now in their place."""
-    return entries.read_setup(bins).get("design", {}) | chosen
+    recipe = entries.read_setup(bins).get("design", {}) | chosen
+    return {name: value for name, value in recipe.items() if value is not None}
 
 
 def recipe_in_force(bins: AnnData, screened: dict[str, Any] | None) -> dict[str, Any]:
@@ -117,10 +122,12 @@ def build_design(bins: AnnData, layout: Layout, recipe: dict[str, Any], library:
     recipe = {"extra": [], "composition": None, "coordinates": True} | recipe
     n_cells = np.maximum(read_depth(obs, keys.N_CELLS), 1) if layout.has_cells else np.ones(len(obs))
 
+    # Any term for depth would turn an amount back into something like a share.
+    is_share = "relative_to" not in recipe
     depth = []
-    if library is not None:
+    if is_share and library is not None:
         depth.append(("log_library_size", np.log1p(library / n_cells)))
-    if layout.has_cells:
+    if is_share and layout.has_cells:
         depth.append(("log_n_cells", np.log1p(n_cells)))
     asked = [pair for name in recipe["extra"] for pair in _extra(obs, name)]
     notices: list[Notice] = [doubt for name in recipe["extra"] for doubt in _doubts_about_slope(bins, obs, name)]
@@ -133,7 +140,7 @@ def build_design(bins: AnnData, layout: Layout, recipe: dict[str, Any], library:
     if len(set(design.names)) < len(design.names):
         raise ValueError(f"Two covariates share a name in {design.names}. Rename the obs column that you passed.")
     dropped = [name for name, _ in asked if name not in design.names]
-    return replace(design, dropped=dropped, notices=notices)
+    return replace(design, exposure=exposure_of(bins, layout, recipe, library), dropped=dropped, notices=notices)
 
 
 def doubts_about_design(design: Design) -> Iterator[Doubt]:
@@ -169,7 +176,7 @@ def _assemble(
     keep = independent(matrix, np.ones(n, dtype=bool))
     depth_columns, covariates = np.split(values[1 + len(axes) :].T, [len(depth)], axis=1)
     kept = [name for name, used in zip(names, keep, strict=True) if used]
-    return Design(matrix.keeping(keep), kept, covariates, depth_columns, n_cells, library, recipe)
+    return Design(matrix.keeping(keep), kept, covariates, depth_columns, n_cells, library, library, recipe)
 
 
 def _to_inspect(design: Design, index: pd.Index) -> pd.DataFrame:

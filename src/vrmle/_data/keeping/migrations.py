@@ -2,7 +2,9 @@
 
 from typing import Any
 
-FORMAT_VERSION = 3
+import pandas as pd
+
+FORMAT_VERSION = 4
 
 
 def upgrade(entry: dict[str, Any]) -> dict[str, Any]:
@@ -10,6 +12,8 @@ def upgrade(entry: dict[str, Any]) -> dict[str, Any]:
         entry = _from_format_1(entry)
     if entry["format_version"] == 2:
         entry = _from_format_2(entry)
+    if entry["format_version"] == 3:
+        entry = _from_format_3(entry)
     return entry
 
 
@@ -28,3 +32,11 @@ def _from_format_2(entry: dict[str, Any]) -> dict[str, Any]:
     if "conditions" in settings:
         entry["settings"] = {"reference": settings["conditions"][0]} | settings
     return entry | {"format_version": 3}
+
+
+def _from_format_3(entry: dict[str, Any]) -> dict[str, Any]:
+    """Its programs have no measure of firmness. Its settings name no measure, which means the library."""
+    genes = entry.get("genes")
+    if isinstance(genes, pd.DataFrame) and "program" in genes:
+        entry["genes"] = genes.assign(firmness=float("nan"))
+    return entry | {"format_version": 4}

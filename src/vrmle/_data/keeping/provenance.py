@@ -238,6 +238,9 @@ class Sources:
         entry = entries.read_entry(self.adata, key)
         design = (entry.get("settings") or entries.read_setup(self.adata)).get("design", {})
         found = {"design": str([list(design.get("extra", [])), design.get("composition")])}
+        found["design"] += "".join(
+            f" {name} {design[name]}" for name in ("relative_to", "keep_outliers") if name in design
+        )
         if with_genes and "pval" in entry.get("results", ()):
             found["genes"] = f"{fingerprints.hashes(entry['results'].dropna(subset='pval').index).sum():016x}"
         return found

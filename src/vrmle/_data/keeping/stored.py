@@ -129,6 +129,11 @@ class Stored:
             return np.array([np.asarray(data.obs[name]) for name in columns])
         return None
 
+    def with_unit(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table says so if it is not about shares. A column outlives ``to_csv``."""
+        relative_to = self.settings.get("design", {}).get("relative_to")
+        return table if relative_to is None else table.assign(relative_to=relative_to)
+
     def still_present(self, genes: pd.Index | pd.Series) -> np.ndarray:
         """A mask of the ``genes`` that have not been dropped since. Renaming genes drops none."""
         present = np.asarray(genes.isin(self.data.var_names))

@@ -9,12 +9,16 @@ from scipy import sparse
 
 from vrmle._core.log import Doubt
 from vrmle._core.options import option
+from vrmle._data import keys
 from vrmle._data.reading.matrix import first_rows
 
 _SAMPLE = 200  # rows or columns examined
 _CHUNK = 1 << 16  # entries that stay in the cache
 #: No log of a count, in any usual base, is this large.
 _LARGEST_LOG = 25
+#: A typical squared residual, in Poisson's variances, that counts hardly reach. Poisson's own is a half.
+_INTENSE_IF_FRACTIONAL = 2
+_INTENSE = 20
 
 
 def check_counts(tile: sparse.csr_matrix, adata: AnnData, layer: str | None, remedy: str) -> bool:
@@ -32,7 +36,13 @@ def check_counts(tile: sparse.csr_matrix, adata: AnnData, layer: str | None, rem
 
 def doubts_about_counts(tile: sparse.csr_matrix, adata: AnnData, layer: str | None, remedy: str) -> Iterator[Doubt]:
     """For values that have passed :func:`check_counts`, but are probably not counts."""
-    if doubt := _doubt(tile):
+    # The sums of many cells are as dense as intensities are.
+    if keys.GRID_COLUMNS[0] not in adata.obs and _are_intensities(tile):
+        yield Doubt(
+            "These values may be intensities, and not raw counts: hardly any is zero, and they do not vary as counts "
+            f"of molecules do. P-values that assume counts would be wrong. {where_counts_are(adata, layer)}, {remedy}."
+        )
+    elif doubt := _doubt(tile):
         yield Doubt(
             f"These values may be transformed, and not raw counts: {doubt}. Flat genes would then be called spatial. "
             f"{where_counts_are(adata, layer)}, {remedy}."
@@ -102,6 +112,21 @@ def _doubt(tile: sparse.csr_matrix) -> str:
     if np.std(undone[undone > 0]) < 0.03 * np.mean(undone[undone > 0]):
         return "undoing a log1p gives every cell the same total"
     return ""
+
+
+def _are_intensities(tile: sparse.csr_matrix) -> bool:
+    """A stain has a background in every cell, whereas any cell lacks some transcripts. It may have been rounded."""
+    rows = tile[:: max(1, tile.shape[0] // _SAMPLE)]
+    if min(rows.shape) < 5 or np.count_nonzero(rows.data) < 0.95 * rows.shape[0] * rows.shape[1]:
+        return False
+    values = rows.toarray().astype(np.float64)
+    if values.max() < _LARGEST_LOG:  # these are judged as logs
+        return False
+    expected = np.outer(values.sum(axis=1), values.sum(axis=0)) / values.sum()
+    dispersion = np.median((values - expected) ** 2 / np.maximum(expected, 1e-9))
+    if np.mean(values % 1 == 0) < 0.5:
+        return bool(dispersion > _INTENSE_IF_FRACTIONAL)
+    return bool(np.mean(values < 3) < 0.01 and dispersion > _INTENSE)
 
 
 def _transformation(tile: sparse.csr_matrix) -> str:

@@ -30,14 +30,13 @@ class Kind:
     """What the columns of a matrix are, in the words of plots, messages and the report."""
 
     noun: str
-    #: What a share is a share of, and the label of a map.
+    #: What a share is a share of.
     whole: str
-    scale: str
 
 
-GENE = Kind("gene", "transcripts", "Counts per 10,000")
-CELL_TYPE = Kind("cell type", "cells", "Cells per 10,000")
-GENE_SET = Kind("gene set", "transcripts", "Counts per 10,000")
+GENE = Kind("gene", "transcripts")
+CELL_TYPE = Kind("cell type", "cells")
+GENE_SET = Kind("gene set", "transcripts")
 
 
 def kind_of(adata: AnnData) -> Kind:

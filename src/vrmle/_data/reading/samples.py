@@ -22,7 +22,10 @@ def _named(words: str) -> re.Pattern[str]:
     return re.compile(rf"(?:.*[_. -])?(?:{words})s?(?:[_. -]?(?:id|name|key|no|number|index))?", re.I)
 
 
-_SAMPLE = _named(r"sample|batch|library|section|slice|slide|patient|donor|subject|specimen|animal|mouse|orig\.ident")
+_SAMPLE = _named(
+    r"sample|batch|library|section|slice|slide|patient|donor|subject|specimen|animal|mouse|"
+    r"orig\.ident|bregma(?:[_. -]?mm)?"
+)
 _FIELD = _named("fov|field|field_of_view")
 #: Labels of cells. These overlap in space, and tables are often sorted by them.
 _KIND = re.compile(r"type|clust|leiden|louvain|class|annot|label|state|lineage|phase|method|niche|domain|pred", re.I)
@@ -119,7 +122,7 @@ def _groupings(adata: AnnData, obs: pd.DataFrame, xy: np.ndarray) -> Iterator[tu
     if kinds:  # sorted by cell type, so blocks of rows mean nothing
         return
     for name, values in obs.items():
-        if name not in named and values.dtype.kind != "f" and _in_blocks(values[::step]):
+        if name not in named and (_in_runs if values.dtype.kind == "f" else _in_blocks)(values[::step]):
             yield str(name), values
     if not obs.index.is_unique:
         yield "obs_names", obs.groupby(level=0).cumcount().to_numpy()
@@ -158,6 +161,12 @@ def _in_blocks(values: pd.Series) -> bool:
     """Whether there are several labels, each in one long stretch of rows."""
     codes = pd.factorize(values if values.dtype != object else values.astype(str))[0]
     return bool(0 < codes.max() == np.count_nonzero(np.diff(codes)) < len(codes) / 5)
+
+
+def _in_runs(values: pd.Series) -> bool:
+    """Whether a decimal number stays the same over long stretches of rows, as the depth of a slice does."""
+    codes = pd.factorize(values)[0]
+    return bool(codes.max() > 0 and np.count_nonzero(np.diff(codes)) < len(codes) / 50)
 
 
 def _overlap(xy: np.ndarray, codes: np.ndarray, sample: np.ndarray) -> bool:

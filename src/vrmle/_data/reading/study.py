@@ -18,8 +18,10 @@ from vrmle._data.reading.annotations import is_numeric
 from vrmle._data.reading.fields import column, find_label, in_memory, read_labels
 from vrmle._data.reading.labels import has_shares
 
-#: Columns whose numbers are labels.
-_NUMBERED = re.compile(r"batch|run|slide|plate|lane|site|cohort|litter|cage|panel|(\b|_)id\b", re.I)
+#: The last word in the name of a column whose numbers are labels, as in "seq_batch", "PlateNo" or "slide id".
+_NUMBERED = re.compile(
+    r"(.*batch|(.* )?(run|slide|plate|lane|site|cohort|litter|cage|panel))(e?s)? ?(id|no|nr|num|number)?|(.* )?id"
+)
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,8 @@ def _covariate(bins: AnnData, layout: Layout, name: str) -> np.ndarray:
     """Its columns for each sample: indicators of its labels, or its numbers on a scale of one."""
     values = column(in_memory(bins.obs), name, "covariates")
     codes, labels = label_of_samples(bins, layout, name, "covariates")
-    if not is_numeric(values) or len(labels) < 3 or _NUMBERED.search(name):
+    words = " ".join(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    if not is_numeric(values) or len(labels) < 3 or _NUMBERED.fullmatch(words):
         return np.eye(len(labels))[codes, 1:]
     numbers = np.array(labels, dtype=float)[codes]
     return ((numbers - numbers.mean()) / numbers.std())[:, None]

@@ -34,7 +34,7 @@ function profileChart(gene) {
   const [left, right, top, most] = [48, chartWidth() - 20, 24, 1.05 * Math.max(...shares) || 1];
   const x = (place) => left + ((right - left) * (place - places[0])) / (places.at(-1) - places[0]);
   const y = (share) => top + 90 * (1 - share / most);
-  const chart = shape("svg", { viewBox: `0 0 ${chartWidth()} 134`, role: "img" }, shape("text", { x: 0, y: 12, "font-weight": 600 }, `Per 10,000, by ${along.replaceAll("_", " ")}`));
+  const chart = shape("svg", { viewBox: `0 0 ${chartWidth()} 134`, role: "img" }, shape("text", { x: 0, y: 12, "font-weight": 600 }, `${capitalised(PER)}, by ${along.replaceAll("_", " ")}`));
   for (const share of [0, most]) {
     chart.append(shape("line", { x1: left, x2: right, y1: y(share), y2: y(share) }), shape("text", { x: left - 6, y: y(share) + 4, "text-anchor": "end" }, format(share, 2)));
   }

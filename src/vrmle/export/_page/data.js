@@ -3,6 +3,8 @@
 const DATA = JSON.parse(document.getElementById("data").textContent);
 const GENES = DATA.genes;
 const NOUN = DATA.words.noun;
+// Such as "per 10,000" or "per bin".
+const PER = DATA.words.scale.replace(/^\S+ /, "");
 const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
 const PROGRAM_OF = new Map(DATA.programs.flatMap((program) => program.genes.map((gene) => [gene, program.name])));
 
@@ -70,7 +72,7 @@ const UNITS = DATA.units;
 const PLACE = UNITS.shape === "points" ? "spot" : "bin";
 
 async function loadUnits() {
-  const names = ["x", "y", "sample", "library", "cells", "thin", "column", "row"];
+  const names = ["x", "y", "sample", "library", "cells", "thin", "exposure", "column", "row"];
   const values = new Float64Array(await inflate(UNITS.columns));
   UNITS.count = values.length / names.length;
   names.forEach((name, row) => (UNITS[name] = values.subarray(row * UNITS.count, (row + 1) * UNITS.count)));
@@ -95,5 +97,5 @@ async function loadGene(gene) {
   if ("bundle" in stored) return loadSketch(stored);
   const [countsOf, smooth] = await Promise.all([decodeCounts(stored.counts), stored.smooth ? decode(stored.smooth) : []]);
   const [counts, [mean, low, high]] = [countsOf(0), smooth];
-  return { mean, low, high, counts, observed: perTenThousand(counts, UNITS.library) };
+  return { mean, low, high, counts, observed: perTenThousand(counts, UNITS.exposure) };
 }

@@ -97,14 +97,14 @@ async function countsAround(region) {
   }));
   for (const bundle of DATA.bundles) {
     const { ofUnit, library } = squaresOf(bundle.side);
-    const parts = weights.map((each) => sumsBy(ofUnit, each.map((value, unit) => value * UNITS.library[unit]), library.length).map((sum, at) => sum / (library[at] || 1)));
+    const parts = weights.map((each) => sumsBy(ofUnit, each.map((value, unit) => value * UNITS.exposure[unit]), library.length).map((sum, at) => sum / (library[at] || 1)));
     const countsOf = await decodeCounts(bundle.counts, bundle.genes.length);
     bundle.genes.forEach((gene, row) => {
       const values = countsOf(row);
       counts[gene] = parts.map((each) => dot(each, values));
     });
   }
-  return { counts, depths: weights.map((each) => dot(each, UNITS.library)) };
+  return { counts, depths: weights.map((each) => dot(each, UNITS.exposure)) };
 }
 
 async function describe(region) {
@@ -128,8 +128,8 @@ async function describe(region) {
     { title: "Rank", value: (row) => row + 1, show: String, sorted: true },
     { title: capitalised(NOUN), value: (row) => GENES.name[order[row]], isGene: true },
     { title: "log2 fold", about: "inside over the rest", value: (row) => folds[order[row]], show: (fold, row) => `${isRough(row) ? "≈" : ""}${fixed(fold)}`, largestFirst: true },
-    { title: "Inside", about: "per 10,000", value: share(0), show: (value) => format(value), largestFirst: true },
-    { title: "Rest", about: "per 10,000", value: share(1), show: (value) => format(value), largestFirst: true },
+    { title: "Inside", about: PER, value: share(0), show: (value) => format(value), largestFirst: true },
+    { title: "Rest", about: PER, value: share(1), show: (value) => format(value), largestFirst: true },
   ];
   place.replaceChildren(element("table", { id: "region-table" }));
   geneTable(place.firstChild, "drawn_region", columns, order.length, (row) => order[row], 30);
@@ -138,11 +138,11 @@ async function describe(region) {
 }
 
 function downloadRegions() {
-  const about = { unit: UNITS.unit, library_key: UNITS.libraryKey };
+  const about = { unit: UNITS.unit, library_key: UNITS.exposureKey };
   const features = regions.map(({ name, sample, points }, number) => ({
     type: "Feature",
     geometry: { type: "Polygon", coordinates: [[...points, points[0]].map((point) => inData(sample, point))] },
-    properties: { name: name.trim() || `Region ${number + 1}`, sample: UNITS.libraryKey === null ? null : sampleName(sample), ...about },
+    properties: { name: name.trim() || `Region ${number + 1}`, sample: UNITS.exposureKey === null ? null : sampleName(sample), ...about },
   }));
   save("regions.geojson", new Blob([JSON.stringify({ type: "FeatureCollection", ...about, features })], { type: "application/geo+json" }));
 }

@@ -23,7 +23,7 @@ function squaresOf(side) {
     ofUnit[unit] = numbers.get(key);
   }
   const squares = { ofUnit, pixels, across, down, width, size: width * band * UNITS.pitch.length };
-  squares.library = sumsBy(ofUnit, UNITS.library, pixels.length);
+  squares.library = sumsBy(ofUnit, UNITS.exposure, pixels.length);
   return squaresBySide.set(side, squares).get(side);
 }
 
@@ -96,7 +96,7 @@ async function predictedShares(slopes) {
 
 // Scale `shares` in place, so that each sample has its own count.
 function matchTotals(shares, totals) {
-  const due = sumsBy(UNITS.sample, shares.map((share, unit) => share * UNITS.library[unit]), totals.length);
+  const due = sumsBy(UNITS.sample, shares.map((share, unit) => share * UNITS.exposure[unit]), totals.length);
   for (let unit = 0; unit < shares.length; unit++) shares[unit] *= totals[UNITS.sample[unit]] / (due[UNITS.sample[unit]] || 1);
 }
 
@@ -111,11 +111,11 @@ async function loadSketch({ bundle: number, row }) {
   const each = slopes.length / bundle.genes.length;
   const shares = await predictedShares(slopes.subarray(row * each, (row + 1) * each));
   const observed = spread(perTenThousand(counts, library));
-  const totals = sumsBy(UNITS.sample, observed.map((share, unit) => (share * UNITS.library[unit]) / 1e4), UNITS.pitch.length);
+  const totals = sumsBy(UNITS.sample, observed.map((share, unit) => (share * UNITS.exposure[unit]) / 1e4), UNITS.pitch.length);
   if (totals.reduce((sum, total) => sum + total) < 1.5) return { observed };
   matchTotals(shares, totals);
 
-  const expected = sumsBy(ofUnit, shares.map((share, unit) => share * UNITS.library[unit]), pixels.length);
+  const expected = sumsBy(ofUnit, shares.map((share, unit) => share * UNITS.exposure[unit]), pixels.length);
   const fold = correction(sumsBy(pixels, counts, size), sumsBy(pixels, expected, size), width);
   for (let unit = 0; unit < shares.length; unit++) {
     const [x, y, at] = [across[unit] % 1, down[unit] % 1, Math.floor(down[unit]) * width + Math.floor(across[unit])];

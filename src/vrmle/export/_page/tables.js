@@ -126,6 +126,7 @@ function listSection({ id, genes, columns }) {
 
 function listConditions() {
   const { rows, names } = DATA.conditions;
+  const [quantity] = DATA.words.quantity.split(" ");
   const from = (name) => (row) => rows[name][row];
   const columns = [
     { title: capitalised(NOUN), value: (row) => GENES.name[rows.gene[row]], isGene: true },
@@ -134,8 +135,8 @@ function listConditions() {
     { title: "95% interval", header: "log2 lower limit", about: "of that change", value: from("low"), show: (low, row) => `${fold(low)} to ${fold(rows.high[row])}`, largestFirst: true },
     { title: "p-value", about: "for one gene alone", value: from("p"), show: formatP, sorted: true },
     { title: "FDR", about: `a finding if under ${DATA.level}`, value: from("fdr"), show: formatP },
-    { title: "Change in share", header: "log2 change in share", about: `of all ${DATA.words.whole}`, value: from("share"), show: fold, largestFirst: true },
-    { title: "FDR of share", value: from("shareFdr"), show: formatP },
+    { title: `Change in ${quantity}`, header: `log2 change in ${quantity}`, about: DATA.words.quantity.replace(/^\S+ /, ""), value: from("share"), show: fold, largestFirst: true },
+    { title: `FDR of ${quantity}`, value: from("shareFdr"), show: formatP },
   ];
   geneTable(byId("condition-table"), "conditions", columns, rows.gene.length, from("gene"));
 }

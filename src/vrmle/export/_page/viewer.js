@@ -4,7 +4,7 @@ let chosenGene = 0;
 const overlaid = [];
 // They add up to nearly white, and stay distinct under the common kinds of colour blindness.
 const OVERLAY_COLOURS = [[255, 40, 160], [40, 255, 40], [0, 130, 255]];
-const MAP_UNIT = UNITS.counts ? "per 10,000" : "value";
+const MAP_UNIT = UNITS.counts ? PER : "value";
 const HINT = "Point at a map to read it; scroll to zoom and drag to move. Keys: arrows read, + and − zoom, Shift and arrows move.";
 
 function chooseGene(gene) {
@@ -89,6 +89,7 @@ function readOut({ mean, low, high, observed, counts }, unit) {
   line.dataset.unit = unit;
   if (sketching) line.textContent = DRAWING_HINT;
   else if (unit < 0) line.textContent = HINT;
+  else if (UNITS.thin[unit] === 2) line.textContent = `Set aside, as it would outweigh the tissue: ${format(UNITS.library[unit])} counts in all.`;
   else if (UNITS.thin[unit]) line.textContent = `Too few counts here to say: ${format(UNITS.library[unit])} in all.`;
   else {
     const doubt = low ? `95% interval ${format(low[unit], 4)} to ${format(high[unit], 4)}` : "approximate";
