@@ -1,8 +1,7 @@
 """Cells to ranked table beside the peers, and where the time goes. Every figure is a ratio within this run."""
 
-import cProfile
 import os
-import pstats
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from peers import flashs_effects, scbsp_pvalues, squidpy_moran
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 from timing import cells_to_table, in_new_process, race, release, seconds, timed_in_new_process
-from tissues import load
+from tissues import DATA, load
 
 import vrmle as vr
 from vrmle._core.icar.graph import Graph
@@ -131,34 +130,36 @@ def first_calls(cells: ad.AnnData) -> None:
     print(f"\nFirst ever call: {times['now']:.1f} s, {times['now'] / times['b8e9f4e']:.2f} of its time at b8e9f4e")
 
 
-def cost_of_the_checks(cells: ad.AnnData) -> None:
-    """The share of a profile of bin_cells and screen that goes to fingerprints and to advice on the input."""
-    names = {
-        "stamp",
-        "judge",
-        "advise_on_sections",
-        "advise_on_totals",
-        "warn_if_implausible",
-        "_doubt",
-        "_check_indices",
-    }
-    with cProfile.Profile() as profile:
-        whole = sum(seconds(lambda: vr.tl.screen(vr.pp.bin_cells(cells, 50))) for _ in range(10))
-    calls = pstats.Stats(profile).stats.items()
-    checks = sum(row[3] for (_, _, name), row in calls if name in names | {"totals"})
-    print(f"The checks take {checks / whole:.3f} of bin_cells and screen")
+def command_on_the_brain() -> None:
+    """The whole command beside that of f13f01b: its first ever run, and the median of three later ones."""
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = ["screen", str(DATA / "xenium_v1_mouse_brain"), "-o", f"{folder}/out", "--overwrite"]
+        code = f"from vrmle.cli import main; assert main({arguments} + ['--bin-size', '50']) == 0"
+        releases = {"now": dict(os.environ), "f13f01b": release("f13f01b", Path(folder))}
+        times = pd.DataFrame(
+            {
+                name: in_new_process(code, env | {"NUMBA_CACHE_DIR": f"{folder}/{name}"})[0]
+                for name, env in releases.items()
+            }
+            for _ in range(4)
+        )
+    for when, (now, then) in (("first ever", times.iloc[0]), ("later", times[1:].median())):
+        print(f"The command on the brain, {when}: {now:.1f} s, {now / then:.2f} of {then:.1f} s at f13f01b")
 
 
-def main() -> None:
+def main(parts: list[str]) -> None:
     section = vr.datasets.simulate_tissue(140_000, 380, counts_per_cell=30, rng=0)
-    against_peers("Simulated section", section)
-    against_peers("Mouse brain", load("brain"))
-    kernel_rate(section)
-    cost_of_the_checks(section)
-    first_calls(section)
-    whole_programs(section)
-    against_the_paper()
+    jobs = {
+        "peers": lambda: (against_peers("Simulated section", section), against_peers("Mouse brain", load("brain"))),
+        "kernel": lambda: kernel_rate(section),
+        "first": lambda: first_calls(section),
+        "command": command_on_the_brain,
+        "processes": lambda: whole_programs(section),
+        "paper": against_the_paper,
+    }
+    for name in parts or jobs:
+        jobs[name]()
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -90,7 +90,8 @@ def command() -> None:
     taken, memory = in_new_process(f"from vrmle.cli import main; assert main({arguments}) == 0")
     tell(
         f"vrmle screen, in {memory:.2f} GB, to a report of "
-        f"{(FOLDER / 'out' / 'report.html').stat().st_size / 1e6:.0f} MB",
+        f"{(FOLDER / 'out' / 'report.html').stat().st_size / 1e6:.1f} MB and an AnnData of "
+        f"{(FOLDER / 'out' / 'bins.h5ad').stat().st_size / 1e6:.0f} MB",
         taken,
     )
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.spatial import cKDTree
-from simulate import depth_of, halves_of, layered_transcriptome, whole_transcriptome
+from simulate import depth_of, halves_of, layered_transcriptome
 from tissues import load
 
 import vrmle as vr
@@ -19,8 +19,6 @@ import vrmle as vr
 def units_of(name: str) -> ad.AnnData:
     if name == "layered":
         return layered_transcriptome()
-    if name == "whole":
-        return whole_transcriptome()
     data = load(name)
     return vr.pp.bin_cells(data, 50) if name in ("brain", "crop", "tiles") else data
 
@@ -144,12 +142,12 @@ def with_structure(units: ad.AnnData, rng: np.random.Generator) -> ad.AnnData:
 
 
 def programs(rng: np.random.Generator) -> None:
-    for name in ("brain", "crop", "tiles", "bulb", "layers", "synovium", "layered", "whole"):
+    for name in ("brain", "crop", "tiles", "bulb", "layers", "synovium", "layered"):
         units = units_of(name)
         first, second = map(programs_of, halves_of(units, rng))
         again = found_again(first, second) + found_again(second, first)
         line = f"{name}: {first.nunique()} and {second.nunique()} programs, {np.mean(again):.0%} found again"
-        if name not in ("bulb", "synovium", "whole"):
+        if name not in ("bulb", "synovium"):
             found = programs_of(with_structure(units, rng))
             planted = found[found.index.str.startswith("planted")]
             size = found.isin(planted).sum()

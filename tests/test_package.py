@@ -69,7 +69,7 @@ def imports():
     }
 
 
-FLOORS = ["_core", "_parallel", "_data", "_methods", "_steps", "_fit_icar"]
+FLOORS = ["_core", "_parallel", "_data", "_methods", "_steps", "_fit_icar", "_icar"]
 FLOORS += ["io", "datasets", "pp", "tl", "get", "pl", "export", "cli", "__main__"]
 
 
@@ -97,15 +97,22 @@ def test_the_tests_mirror_the_source():
 def test_every_import_is_declared():
     declared = {re.match(r"[\w-]+", line)[0] for line in importlib.metadata.requires("vrmle")}
     used = {name.partition(".")[0] for names in imports().values() for name in names}
-    assert used - declared - sys.stdlib_module_names == {"vrmle"}
+    assert used - declared - sys.stdlib_module_names == {"vrmle", "PIL"} and "pillow" in declared
 
 
 def python(code, **options):
     return subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True, **options).stdout
 
 
+@pytest.mark.parametrize("arguments", [["--help"], ["screen", "--help"], ["screen", "run", "--bin-sze", "5"]])
+def test_help_and_mistakes_import_nothing_heavy(arguments):
+    code = f"import sys, vrmle.cli\ntry: vrmle.cli.main({arguments})\nexcept SystemExit: print(*sys.modules)"
+    loaded = set(python(code).split())
+    assert "argparse" in loaded and not {"anndata", "numba", "numpy", "pandas"} & loaded
+
+
 def test_importing_is_light():
-    loaded = python("import sys, vrmle; print(*sys.modules)").split()
+    loaded = python("import sys; from vrmle import *; print(*sys.modules)").split()
     assert not {"scanpy", "squidpy", "matplotlib.pyplot", "spatialdata", "distributed"} & set(loaded)
 
 
@@ -134,3 +141,11 @@ print(vr.__file__, vr.pp.bin_cells(cells, 0.6).X.sum())
 """
     assert python(code, cwd=tmp_path, env=env).split() == [str(tmp_path / "vrmle" / "__init__.py"), "8.0"]
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_the_kernels_that_are_compiled_ahead_are_those_that_are_used(screened):
+    from vrmle._parallel.ahead import kernels_in_turn
+
+    vr.tl.smooth(screened)
+    vr.tl.programs(screened)
+    assert [kernel.__name__ for kernel, signature in kernels_in_turn() if signature not in kernel.signatures] == []

@@ -112,7 +112,12 @@ def test_a_study_of_hexagons(visit, tmp_path):
 
 def test_large_work_has_approximate_maps_and_says_so(visit, tmp_path, monkeypatch):
     bins = vr.pp.bin_cells(vr.datasets.demo_tissue(), 25)
-    for name, value in {"_ALL_BYTES": 0, "_LEADING_BYTES": 4 * bins.n_obs * 5, "_FINE_TEXT": 75 * 1200}.items():
+    for name, value in {
+        "_ALL_BYTES": 0,
+        "_LEADING_BYTES": 4 * bins.n_obs * 5,
+        "_PAGE_BYTES": 0,
+        "_LEAST_ROOM": 75 * 1200,
+    }.items():
         monkeypatch.setattr(_maps, name, value)
     page = visit(vr.export.report(bins, tmp_path / "page.html"), "#gene=Hypoxia3")
     assert re.search(r"5 genes have exact maps.*other 75.*squares of [23] a side", page.text_content("#genes"))

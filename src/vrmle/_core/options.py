@@ -1,8 +1,11 @@
-"""How a message names an option: as a keyword in Python, and as a flag under the command."""
+"""The options' choices, and how a message names one: as a keyword in Python, and as a flag under the command."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
+
+RESPONSES = ("log1p", "rate", "identity")
+RELATIVE_TO = ("library", "cells", "area")
 
 _NO_VALUE = object()
 #: The command's flags by keyword, while it runs. Its worker threads must see them too.

@@ -14,7 +14,7 @@ from anndata import AnnData
 from vrmle._core.geometry.layout import Layout
 from vrmle._core.icar.graph import check_size
 from vrmle._core.log import Notice
-from vrmle._core.options import option
+from vrmle._core.options import RESPONSES, option
 from vrmle._data import keys
 from vrmle._data.agreement import describe_samples, doubts_about_samples
 from vrmle._data.building.design import build_design, doubts_about_design
@@ -24,7 +24,7 @@ from vrmle._data.building.outliers import doubts_about_outliers, find_outliers
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
-from vrmle._data.problem import RESPONSES, Problem
+from vrmle._data.problem import Problem
 from vrmle._data.reading.counts import check_counts, doubts_about_counts
 from vrmle._data.reading.features import GENE, kind_of
 from vrmle._data.reading.fields import check_anndata

@@ -19,8 +19,6 @@ from vrmle._data.building.outliers import without_rows
 from vrmle._data.keeping.fingerprints import digest
 from vrmle._data.keeping.provenance import Reads, Sources
 
-RESPONSES = ("log1p", "rate", "identity")
-
 
 @dataclass(frozen=True)
 class Problem:

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from vrmle._core.mapper import Mapper, serial
 from vrmle._core.options import option
+from vrmle._parallel.ahead import compile_ahead
 from vrmle._parallel.limits import usable_cores
 
 _lock = threading.Lock()
@@ -29,6 +30,12 @@ def count_threads(n_jobs: int | None) -> int:
             f"{option('n_jobs', n_jobs)} is not a thread count. Pass a positive integer, or None for all cores."
         )
     return int(n_jobs) if n_jobs > 0 else max(1, usable_cores() + 1 + int(n_jobs))
+
+
+def start_compiling(n_jobs: int | None) -> None:
+    """Let a spare core compile what has never been compiled."""
+    if count_threads(n_jobs) > 1:
+        compile_ahead()
 
 
 @cache

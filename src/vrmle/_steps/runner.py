@@ -16,7 +16,7 @@ from vrmle._data.keeping.update import Update, copied
 from vrmle._data.opening import Opener
 from vrmle._data.reading.fields import check_anndata
 from vrmle._data.reading.places import Places
-from vrmle._parallel.threads import count_threads
+from vrmle._parallel.threads import start_compiling
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Runner:
     def __init__(self, data: AnnData, key: str = keys.RESULTS, n_jobs: int | None = None) -> None:
         self.opener = Opener(data)
         keys.check_key(key)
-        count_threads(n_jobs)
+        start_compiling(n_jobs)  # which also checks the number
         self.data = data
         self.key = key
         self.n_jobs = n_jobs

@@ -1,6 +1,8 @@
 """Run the steps that the flags ask for, and write their tables, figures and report."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -19,6 +21,7 @@ from vrmle._data.reading.features import kind_of
 from vrmle._data.reading.fields import column, in_memory
 from vrmle._data.reading.places import Places
 from vrmle._data.reading.study import label_of_samples, read_study
+from vrmle._parallel.threads import count_threads
 from vrmle._steps.conditions import CompareConditions
 from vrmle._steps.fit import Fit
 from vrmle._steps.gradient import Gradient
@@ -28,7 +31,9 @@ from vrmle._steps.regions import CompareRegions
 from vrmle._steps.runner import Runner, Step
 from vrmle._steps.screen import Screen
 from vrmle._steps.within import ScreenWithin
-from vrmle.cli._outputs import write_figure, write_h5ad, write_table
+from vrmle.cli._background import meanwhile
+from vrmle.cli._h5ad import write_h5ad
+from vrmle.cli._outputs import write_figure, write_table
 from vrmle.export._analysis import complete
 from vrmle.export._explorer import write_groups
 from vrmle.export._files import file_name
@@ -68,6 +73,9 @@ OWNED = (
 )
 
 
+Show = Callable[[pd.DataFrame], None]
+
+
 @dataclass(frozen=True)
 class Wanted:
     """The flags that say what to run."""
@@ -102,8 +110,8 @@ class Prepared:
     distance: str | None = None
 
 
-def analyse(data: Prepared, folder: Path, wanted: Wanted) -> str:
-    """Returns a line that sums it up."""
+def analyse(data: Prepared, folder: Path, wanted: Wanted, show: Show | None = None) -> str:
+    """Returns a line that sums it up. ``show`` is given the screen's table as soon as there is one."""
     bins = data.bins
     if keys.GRAPH in bins.obsp:  # bins that were stored may have come with another graph than the default
         pp.adjacency(bins)
@@ -120,19 +128,24 @@ def analyse(data: Prepared, folder: Path, wanted: Wanted) -> str:
     chosen = {"extra": extra, "composition": wanted.composition, "coordinates": True}
     chosen |= {"relative_to": None, "keep_outliers": None} | as_measure(wanted.relative_to, wanted.keep_outliers)
     runner.run(Screen(response=wanted.response, chosen=chosen))
-    table = _write_screen(runner, folder, wanted)
-    _write_samples(runner, folder)
-    if wanted.response != "identity":
-        _write_programs(runner, data, folder)
-    for label, step in _questions(data, wanted, of_sections, None, Places()).items():
-        runner.run(step)
-        write_table(_table_of(label, bins), folder / FILES[label])
-    if of_cells is not None:
-        _write_types(of_cells, data, folder, wanted, of_sections)
-
-    if not wanted.no_report:
-        write_report(complete(runner, of_cells, None, None), folder / FILES["Report"], wanted.title)
-    write_h5ad(bins, folder / FILES["AnnData"])
+    if show is not None:
+        show(_screens_table(bins))
+    best = list(get.results(bins).dropna(subset="rank").index[: wanted.top])
+    if best:
+        runner.run(Fit(best, wanted.response))
+    table = _write_screen(bins, folder)
+    with meanwhile(partial(_write_figures, bins, best, folder / FOLDERS["Figures"]), count_threads(wanted.n_jobs) > 1):
+        _write_samples(runner, folder)
+        if wanted.response != "identity":
+            _write_programs(runner, data, folder)
+        for label, step in _questions(data, wanted, of_sections, None, Places()).items():
+            runner.run(step)
+            write_table(_table_of(label, bins), folder / FILES[label])
+        if of_cells is not None:
+            _write_types(of_cells, data, folder, wanted, of_sections)
+        if not wanted.no_report:
+            write_report(complete(runner, of_cells, None, None), folder / FILES["Report"], wanted.title)
+        write_h5ad(bins, folder / FILES["AnnData"], wanted.n_jobs)
     n_found = (table["pval_adj"] < FDR_LEVEL).sum()
     return f"Screened {len(table):,} {kind_of(bins).noun}s on {bins.n_obs:,} bins: {n_found:,} at FDR < {FDR_LEVEL}."
 
@@ -193,22 +206,24 @@ def _write_types(of_cells: Runner, data: Prepared, folder: Path, wanted: Wanted,
             write_table(_table_of(label, data.cells), folder / FILES[f"{label} by type"])
 
 
-def _write_screen(runner: Runner, folder: Path, wanted: Wanted) -> pd.DataFrame:
-    bins = runner.data
-    tested = get.results(bins).dropna(subset="rank").index
-    best = list(tested[: wanted.top])
-    if best:
-        runner.run(Fit(best, wanted.response))
-    figures = folder / FOLDERS["Figures"]
+def _write_figures(bins: AnnData, best: list[str], folder: Path) -> None:
+    """Of the ranking, and of the paper's fit of the ``best`` genes."""
     with quiet():
-        if len(tested):
-            write_figure(pl.screen(bins), figures / "ranking.png")
+        if get.results(bins)["rank"].notna().any():
+            write_figure(pl.screen(bins), folder / "ranking.png")
         if best:
-            write_figure(pl.surface(bins, best[:12]), figures / "top_genes.png")
+            write_figure(pl.surface(bins, best[:12]), folder / "top_genes.png")
         for rank, gene in enumerate(best, 1):
-            write_figure(pl.decomposition(bins, gene), figures / f"rank{rank:02d}_{file_name(gene)}.png")
-    table = get.results(bins).astype({"rank": "Int64"})
-    write_table(table.reset_index(), folder / FILES["Table"])
+            write_figure(pl.decomposition(bins, gene), folder / f"rank{rank:02d}_{file_name(gene)}.png")
+
+
+def _screens_table(bins: AnnData) -> pd.DataFrame:
+    return get.results(bins).astype({"rank": "Int64"}).reset_index()
+
+
+def _write_screen(bins: AnnData, folder: Path) -> pd.DataFrame:
+    table = _screens_table(bins)
+    write_table(table, folder / FILES["Table"])
     if "n_samples_significant" in table:
         by_sample = get.results(bins, per_sample=True).astype({"rank": "Int64"})
         write_table(by_sample.reset_index(), folder / FILES["By sample"])

@@ -1,19 +1,20 @@
 """The ``vrmle`` command: its arguments, and how it reports. The work is in ``_screen`` and ``_paper``."""
 
 import argparse
+import gc
+import importlib
 import logging
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NoReturn
 
 from vrmle import __version__
 from vrmle._core.log import logger
-from vrmle._core.options import spelt_as
-from vrmle._data.building.measure import RELATIVE_TO
-from vrmle._data.problem import RESPONSES
-from vrmle.cli import _paper, _screen, _signals
+from vrmle._core.options import RELATIVE_TO, RESPONSES, spelt_as
+from vrmle.cli import _signals
 
 #: The flag that takes the place of each keyword in the library's messages.
 _FLAGS = {
@@ -53,9 +54,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"vrmle {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, run: Any, summary: str, folder: Path | None = None) -> Any:
+    def command(name: str, summary: str, folder: Path | None = None) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary)
-        sub.set_defaults(run=run)
+        sub.set_defaults(command=name)
         sub.add_argument(
             "-o",
             "--output",
@@ -75,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
         add("--layer", help="the layer of raw counts, if not X")
         add("--spatial-key", default="spatial", metavar="KEY", help="the obsm entry of coordinates")
 
-    add = command("screen", _screen.screen, "Rank every gene, find the programs, and write a report.")
+    add = command("screen", "Rank every gene, find the programs, and write a report.")
     add_input(
         add, help="a Xenium, Visium, Visium HD, MERSCOPE or CosMx folder, an .h5ad, a .zarr, or a .csv sample sheet"
     )
@@ -125,16 +126,16 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-report", action="store_true", help="skip the report, and the smoothing that it needs")
     add("--top", type=_count, default=8, metavar="N", help="genes to draw (default: 8)")
 
-    command("demo", _screen.demo, "Analyse the bundled simulated tissue.", Path("demo"))
+    command("demo", "Analyse the bundled simulated tissue.", Path("demo"))
 
-    add = command("paper-simulation", _paper.paper_simulation, "Rerun the paper's simulation study.")
+    add = command("paper-simulation", "Rerun the paper's simulation study.")
     add("--replicates", type=_count, default=1000, metavar="N", help="for vrmle and bayes (default: 1000)")
     add("--slow-replicates", type=_count, default=200, metavar="N", help="for lowrank and ml (default: 200)")
     sides = [5, 8, 10, 20, 25, 30]
     add("--sides", type=_count, nargs="+", default=sides, metavar="N0", help=f"of the lattices (default: {sides})")
     add("--seed", type=_count, default=0, help="of the simulation")
 
-    add = command("paper-tissue", _paper.paper_tissue, "Make the paper's Tables 2 and 3 and its four panels.")
+    add = command("paper-tissue", "Make the paper's Tables 2 and 3 and its four panels.")
     add_input(add, nargs="?", help="as for screen (default: download the paper's data)")
     add("--gene", default="EPCAM", help="the gene to model (default: EPCAM)")
     add("--n-bins", type=_count, default=40, metavar="N", help="bins a side (default: 40)")
@@ -153,19 +154,43 @@ class _Notes(logging.Handler):
         print(_one_line(record.getMessage()))
 
 
+def _run(command: str, **options: Any) -> None:
+    name = "vrmle.cli._paper" if command.startswith("paper") else "vrmle.cli._screen"
+    with _lasting_objects() if name not in sys.modules else nullcontext():
+        # The heavy imports have waited until the flags were found sound.
+        from vrmle._parallel.threads import start_compiling
+
+        start_compiling(options["n_jobs"])
+        import matplotlib
+
+        matplotlib.use("Agg")
+        module = importlib.import_module(name)
+    getattr(module, command.replace("-", "_"))(**options)
+
+
+@contextmanager
+def _lasting_objects() -> Iterator[None]:
+    """Imports make a million objects and no garbage. Searching them for it, then and at exit, takes a second."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        if was_enabled:
+            gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = vars(_parser().parse_args(argv))
-    import matplotlib
-
-    matplotlib.use("Agg")
     handlers = logger.handlers
     logger.handlers = [_Notes()]
     try:
         with _signals.watching(), spelt_as(_FLAGS), warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_: logger.warning(f"Warning: {message}")  # type: ignore[assignment]
-            options.pop("run")(**options)
+            _run(**options)
     except (ValueError, KeyError, OSError, MemoryError, RuntimeError) as error:
         message = error.args[0] if isinstance(error, KeyError) else str(error) or "Out of memory. Use larger bins."
         print(f"vrmle: error: {_one_line(message)}", file=sys.stderr)

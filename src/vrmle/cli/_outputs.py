@@ -1,22 +1,23 @@
 """A command's output folder: written whole or not at all, and safe to open in a spreadsheet."""
 
 import errno
-import io
+import itertools
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import anndata
-import h5py
+import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from vrmle.cli import _signals
 from vrmle.pl._axes import root_figure
+
+#: Around a figure, in pixels.
+_MARGIN = 15
 
 
 @contextmanager
@@ -64,6 +65,25 @@ def staged(folder: Path, owned: Sequence[str], overwrite: bool) -> Iterator[Path
     _signals.check()
 
 
+@contextmanager
+def preview(path: Path) -> Iterator[Callable[[pd.DataFrame], None]]:
+    """A way to show a table at ``path`` while the block runs, or beside it if an earlier result is there."""
+    shown: list[Path] = []
+
+    def show(table: pd.DataFrame) -> None:
+        names = (f"{path.stem}.new{number or ''}{path.suffix}" for number in itertools.count())
+        shown.append(next(each for each in itertools.chain([path], map(path.with_name, names)) if not each.exists()))
+        write_table(table, shown[-1])
+        print(f"The table can be read now, while the rest is made: {shown[-1]}", flush=True)
+
+    try:
+        yield show
+    finally:
+        with _signals.uninterrupted(), suppress(OSError):
+            for each in shown:
+                each.unlink()
+
+
 def _move_all(moves: list[tuple[Path, Path]]) -> None:
     begun = []
     try:
@@ -76,40 +96,6 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
             if not source.exists():
                 target.replace(source)
         raise
-
-
-class _Forgiving(io.FileIO):
-    """Keeps the first failure to write, and hides it. HDF5 can crash the interpreter when a write fails."""
-
-    error: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = whole = memoryview(data).cast("B")
-        try:
-            while rest and self.error is None:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.error = error
-        return len(whole)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.error = self.error or error
-            return size or 0
-
-
-def write_h5ad(adata: AnnData, path: Path) -> None:
-    adata.strings_to_categoricals()
-    with _signals.uninterrupted(), _Forgiving(path, "w+") as file:
-        try:
-            with h5py.File(file, "w") as store:
-                anndata.io.write_elem(store, "/", adata)
-        finally:
-            if file.error is not None:
-                raise file.error
-    _signals.check()
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
@@ -125,8 +111,16 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 def write_figure(axes: Any, path: Path) -> None:
     from matplotlib import pyplot
+    from PIL import Image, ImageOps
 
     figure = root_figure(axes)
     path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=150, bbox_inches="tight")
+    # Asked for a tight box, savefig would lay the figure out twice and draw it twice.
+    figure.set_dpi(150)
+    figure.canvas.draw()
+    pixels = np.asarray(figure.canvas.buffer_rgba())
+    is_drawn = pixels.view(np.uint32)[..., 0] != 0xFFFFFFFF
+    rows, columns = (np.flatnonzero(is_drawn.any(axis=axis)) for axis in (1, 0))
+    drawn = Image.fromarray(pixels[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]).convert("RGB")
+    ImageOps.expand(drawn, _MARGIN, "white").save(path, dpi=(150, 150), compress_level=2)
     pyplot.close(figure)

@@ -16,7 +16,7 @@ from vrmle._data.reading.fields import find_label
 from vrmle._data.reading.places import Places
 from vrmle.cli._analyse import FILES, FOLDERS, OWNED, Prepared, Wanted, analyse
 from vrmle.cli._load import Reading, loaded, to_bins
-from vrmle.cli._outputs import staged, write_table
+from vrmle.cli._outputs import preview, staged, write_table
 from vrmle.cli._questions import add_distance, add_regions
 from vrmle.cli._sheet import read_sheet
 from vrmle.io._gene_sets import read_gene_sets
@@ -50,7 +50,8 @@ def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None
         bins = to_bins(cells, how)
         Update(setup={"notes": [*notes, *entries.read_setup(bins).get("notes", [])]}).apply(bins)
         pooled = None if sets is None else pp.gene_sets(bins, sets)
-        summary = analyse(Prepared(bins, cells, platform, regions, distance), folder, wanted)
+        show = stack.enter_context(preview(output / FILES["Table"]))
+        summary = analyse(Prepared(bins, cells, platform, regions, distance), folder, wanted, show)
         if pooled is not None:
             own = folder / FOLDERS["More on the sets"]
             own.mkdir()

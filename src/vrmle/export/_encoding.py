@@ -17,15 +17,20 @@ def packed(array: np.ndarray) -> str:
     return base64.b64encode(packer.compress(np.ascontiguousarray(array).tobytes()) + packer.flush()).decode("ascii")
 
 
-def quantised(rows: np.ndarray, shown: np.ndarray | None = None, power: float = POWER) -> dict[str, Any]:
+def quantised(
+    rows: np.ndarray, shown: np.ndarray | None = None, power: float = POWER, are_alike: bool = False
+) -> dict[str, Any]:
     """Rows of values in 8 bits, each with a scale of its own, which covers the units ``shown``."""
     rows = np.nan_to_num(np.atleast_2d(rows).astype(np.float64), posinf=0, neginf=0)
     low, high = (end(rows if shown is None else rows[:, shown], axis=1, keepdims=True) for end in (np.min, np.max))
     levels = 255 * np.clip((rows - low) / np.where(high > low, high - low, 1), 0, 1) ** (1 / power)
-    return {
-        "scales": [[*ends, power] for ends in np.hstack([low, high]).tolist()],
-        "bytes": packed(np.rint(levels).astype(np.uint8)),
-    }
+    levels = np.rint(levels).astype(np.uint8)
+    # Neighbours are alike, and so are a map and the ends of its interval. Their differences pack closer.
+    if are_alike:
+        levels[1:] -= levels[0]
+    steps = np.diff(levels.ravel(), prepend=np.uint8(0))
+    scales = [[*ends, power] for ends in np.hstack([low, high]).tolist()]
+    return {"scales": scales, "bytes": packed(steps), "areAlike": are_alike}
 
 
 def counted(rows: np.ndarray) -> dict[str, Any]:

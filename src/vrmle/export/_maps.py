@@ -6,8 +6,8 @@ others gets a *sketch*: its slopes on the panel's components, and its counts in 
 
 import base64
 import io
+import json
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,10 +35,14 @@ from vrmle.export._encoding import counted, packed, quantised
 _ALL_BYTES = 22_000_000
 _LEADING_BYTES = 11_000_000
 _FULL_ROWS = 4  # the mean, the two ends of its interval, and the counts
-#: The best genes get finer squares. These are their number, and the characters for their squares and for the others'.
+#: The size that the page keeps under, what a gene takes of it beside its squares, and the least for all squares.
+_PAGE_BYTES = 24_000_000
+_GENE_BYTES = 200
+_LEAST_ROOM = 6_000_000
+#: The best genes get finer squares. These are their number, and their part of the room.
 _N_FINE = 3000
-_FINE_TEXT = 18_000_000
-_COARSE_TEXT = 9_000_000
+_FINE_SHARE = 0.75
+_SIDES = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 64, 128, 512, 2048)
 #: Sketches that are packed together.
 _BUNDLE = 64
 #: The side of one sample's image, about.
@@ -68,7 +72,7 @@ def encode_maps(analysis: Analysis) -> Encoded:
     def encode(columns: np.ndarray) -> dict[str, Any]:
         return {
             gene: {
-                "smooth": None if np.isnan(smoothed[gene][0, 0]) else quantised(smoothed[gene]),
+                "smooth": None if np.isnan(smoothed[gene][0, 0]) else quantised(smoothed[gene], are_alike=True),
                 "counts": counted(counts),
             }
             for gene, counts in zip(
@@ -77,6 +81,9 @@ def encode_maps(analysis: Analysis) -> Encoded:
         }
 
     payload: dict[str, Any] = {"units": _units(analysis), "palette": _palette(), "bundles": []}
+    if analysis.programs is not None:
+        scores = in_memory(bins.obsm[PROGRAMS.key(analysis.runner.key)])
+        payload["programMaps"] = [quantised(scores[name].to_numpy(), ~analysis.is_grey) for name in scores]
     rest = ranked[~ranked.isin(full)]
     maps: dict[str, Any] = {}
     with threads(analysis.runner.n_jobs) as mapper:
@@ -84,22 +91,28 @@ def encode_maps(analysis: Analysis) -> Encoded:
             maps |= part
         if len(rest):
             payload["components"], slopes = _components(analysis, mapper)
-        for genes, room in ((rest[:_N_FINE], _FINE_TEXT), (rest[_N_FINE:], _COARSE_TEXT)):
-            for bundle in _bundles(analysis, bins.var_names.get_indexer(genes), room, mapper) if len(genes) else ():
+            room = _PAGE_BYTES - len(json.dumps([payload, maps])) - _GENE_BYTES * len(ranked)
+            for number, bundle in enumerate(_sketches(analysis, rest, max(room, _LEAST_ROOM), mapper)):
                 columns = bundle.pop("columns")
-                maps |= {
-                    gene: {"bundle": len(payload["bundles"]), "row": row}
-                    for row, gene in enumerate(bins.var_names[columns])
-                }
-                payload["bundles"].append(
-                    bundle
-                    | {"genes": ranked.get_indexer(bins.var_names[columns]).tolist(), "slopes": packed(slopes[columns])}
-                )
+                genes = bins.var_names[columns]
+                maps |= {gene: {"bundle": number, "row": row} for row, gene in enumerate(genes)}
+                about = {"genes": ranked.get_indexer(genes).tolist(), "slopes": packed(slopes[columns])}
+                payload["bundles"].append(bundle | about)
     payload["maps"] = [maps[gene] for gene in ranked]
-    if analysis.programs is not None:
-        scores = in_memory(bins.obsm[PROGRAMS.key(analysis.runner.key)])
-        payload["programMaps"] = [quantised(scores[name].to_numpy(), ~analysis.is_grey) for name in scores]
     return Encoded(payload, n_full, sorted({bundle["side"] for bundle in payload["bundles"]}), borrowed)
+
+
+def _sketches(analysis: Analysis, genes: pd.Index, room: int, mapper: Mapper) -> list[dict[str, Any]]:
+    """The bundles of ``genes``, of which the best come first. The others get the room that those leave."""
+    columns = analysis.bins.var_names.get_indexer(genes)
+    if len(columns) <= _N_FINE:
+        return _bundles(analysis, columns, room, mapper)
+    fine = _bundles(analysis, columns[:_N_FINE], int(_FINE_SHARE * room), mapper)
+    return fine + _bundles(analysis, columns[_N_FINE:], room - sum(map(_size, fine)), mapper)
+
+
+def _size(bundle: dict[str, Any]) -> int:
+    return len((bundle.get("counts") or bundle["means"])["bytes"])
 
 
 def _components(analysis: Analysis, mapper: Mapper) -> tuple[dict[str, Any] | None, np.ndarray]:
@@ -110,10 +123,9 @@ def _components(analysis: Analysis, mapper: Mapper) -> tuple[dict[str, Any] | No
         if (panel := shared.panel(problem, mapper)).n_components:
             around, with_own = panel.components()
             slopes = sketch_slopes(around, shared.library, problem.matrix, problem.rows[shared.graph.order], mapper)
-            # Three digits are plenty, and the bits that are cleared take no room.
-            return quantised(with_own[shared.graph.position].T, power=1), slopes.astype("<f4").view("<u4") & np.uint32(
-                0xFFFFE000
-            )
+            # Eight bits are plenty, and those that are cleared take no room.
+            rounded = (slopes.astype("<f4").view("<u4") + np.uint32(0x8000)) & np.uint32(0xFFFF0000)
+            return quantised(with_own[shared.graph.position].T, power=1), rounded
     return None, np.zeros((analysis.bins.n_vars, 2), "<f4")
 
 
@@ -124,11 +136,10 @@ def _bundles(analysis: Analysis, columns: np.ndarray, room: int, mapper: Mapper)
     cells = problem.layout.cells_of_grid()
     sample = problem.layout.sample
 
-    def encode(part: np.ndarray, side: int) -> list[dict[str, Any]]:
+    def encode(part: np.ndarray, side: int, values: sparse.csc_matrix) -> list[dict[str, Any]]:
         extent = sample.max() + 1, *cells.max(axis=0) + 1
         square = pd.factorize(np.ravel_multi_index((sample, *(cells // side).T), extent))[0]
         square = np.arange(len(cells)) if side == 1 else square
-        values = by_gene(problem.matrix, problem.rows, part)
         sums = (
             sparse.csc_matrix((values.data, square[values.indices], values.indptr), (square.max() + 1, len(part)))
             .toarray()
@@ -142,11 +153,15 @@ def _bundles(analysis: Analysis, columns: np.ndarray, room: int, mapper: Mapper)
         ]
 
     some = columns[:: max(1, len(columns) // _BUNDLE)][:_BUNDLE]
-    for side in (*range(1, 7), *(2**power for power in range(3, 12))):
-        (trial,) = encode(some, side)
-        if len(trial["counts" if analysis.counts else "means"]["bytes"]) * len(columns) / len(some) <= room:
+    values_of_some = by_gene(problem.matrix, problem.rows, some)
+    for side in _SIDES:
+        (trial,) = encode(some, side, values_of_some)
+        if _size(trial) * len(columns) / len(some) <= room:
             break
-    return [bundle for part in mapper(partial(encode, side=side), split(columns, 4 * _BUNDLE)) for bundle in part]
+    parts = mapper(
+        lambda part: encode(part, side, by_gene(problem.matrix, problem.rows, part)), split(columns, 4 * _BUNDLE)
+    )
+    return [bundle for part in parts for bundle in part]
 
 
 def _most_wanted(analysis: Analysis) -> pd.Index:

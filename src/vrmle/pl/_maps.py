@@ -122,8 +122,10 @@ class Canvas:
         left, top = (xy.min(axis=0) + xy.max(axis=0) - self._size) / 2
         ax.set(xlim=(left, left + width), ylim=(top + height + _MARGIN * width, top), aspect="equal")
         ax.set_axis_off()
+        ax.xaxis.set_visible(False)  # or matplotlib would still measure its ticks
+        ax.yaxis.set_visible(False)
         name = f"\n{textwrap.fill(layout.sample_names[sample], 32)}" if len(layout.members) > 1 else ""
-        ax.set_title(literal(each.title + name).strip(), fontsize="medium")
+        ax.set_title(literal(each.title + name).strip(), fontsize="medium", y=1)
         if scale_bar:
             _scale_bar(ax, left, top + height + _MARGIN * width / 2, width, self.unit)
         return artist

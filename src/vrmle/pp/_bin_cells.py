@@ -8,6 +8,7 @@ from vrmle._core.log import tell
 from vrmle._data.building.binning import Binning, make_bins
 from vrmle._data.reading.places import Places
 from vrmle._data.reading.spatialdata import read_cells
+from vrmle._parallel.threads import start_compiling
 
 
 def bin_cells(
@@ -69,6 +70,7 @@ def bin_cells(
     >>> int(bins.obs["n_cells"].sum()) == cells.n_obs
     True
     """
+    start_compiling(None)
     cells, xy, library_key = read_cells(cells, table_key, spatial_key, library_key)
     how = Binning(bin_size, n_bins, shape, library_size, normalized, min_counts)
     bins, notices = make_bins(cells, how, Places(layer, library_key, spatial_key), xy)

@@ -31,7 +31,9 @@ def two_ragged_grids(rng):
     return Pyramid(sparse.csr_matrix(kernels[0], dtype=float), cells, sample, 50), np.array(kernels)
 
 
-def test_moments_match_dense_kernels():
+@pytest.mark.parametrize("stretch", [7, 100, 4096])
+def test_moments_match_dense_kernels(stretch, monkeypatch):
+    monkeypatch.setattr("vrmle._core.stats.pyramid._STRETCH", stretch)
     rng = np.random.default_rng(0)
     pyramid, kernels = two_ragged_grids(rng)
     e = rng.standard_t(3, kernels.shape[1])

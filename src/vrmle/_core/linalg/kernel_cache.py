@@ -59,6 +59,10 @@ class _Files:
             if _release() not in path.name:
                 path.unlink(missing_ok=True)
 
+    @property
+    def is_empty(self) -> bool:
+        return not any(self._folder.glob(f"{self._name}.{_release()}.*.nbc"))
+
     def flush(self) -> None:
         """There is no index to clear."""
 
@@ -71,6 +75,10 @@ class Cache(FunctionCache):
         module = function.__module__.rpartition(".")[2]
         python = self._impl.filename_base.rpartition(".")[2]
         self._cache_file = _Files(self._cache_path, f"{module}.{function.__name__}.{python}")
+
+    @property
+    def is_empty(self) -> bool:
+        return self._cache_file.is_empty
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # unpickling a damaged file can raise anything

@@ -44,6 +44,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
+def awaits_compiling(compiled: Any) -> bool:
+    """Whether a kernel has a cache on disk, which is still empty."""
+    return bool(getattr(getattr(compiled, "_cache", None), "is_empty", False))
+
+
 def _without_collection(compile_for: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """The compiler makes so many objects that Python's cycle collector would take a tenth of its time."""
 

@@ -1,5 +1,7 @@
 """Sums over pairs of units that are neighbours, or share a square block, at each scale."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -20,12 +22,17 @@ from vrmle._core.linalg.simd import (
     store,
 )
 
+#: The units of a stretch, whose rows fill a megabyte, and the partitions that go stretch by stretch.
+_STRETCH = 4096
+_FINE = 4
+
 
 class Pyramid:
     """Blocks of side 2, 4, 8, … up to a third of the extent, each at two offsets.
 
     Both sets of blocks at one scale are unions of the unshifted blocks of the scale below, so all scales
-    together cost a few passes over the units.
+    together cost a few passes over the units. Those passes take turns on one stretch of units after another, so that
+    each finds its numbers still in the cache.
     """
 
     def __init__(self, adjacency: sparse.csr_matrix, cells: np.ndarray, sample: np.ndarray, spacing: float) -> None:
@@ -40,6 +47,7 @@ class Pyramid:
                 merged = (cells + shift) // 2
                 size = int(merged.max()) + 1
                 block, _ = pd.factorize((sample * size + merged[:, 0]) * size + merged[:, 1])
+                block = _in_order_of_last_child(block)
                 children = np.argsort(block, kind="stable")
                 starts = np.concatenate([[0], np.cumsum(np.bincount(block))])
                 self._partitions.append((starts, children))
@@ -47,6 +55,7 @@ class Pyramid:
             sample = sample[children[starts[:-1]]]
         #: The side of each kernel's blocks, in the unit of `spacing`. The first kernel is the adjacency.
         self.scales = np.array(sides) * spacing
+        self._stops = _stops(adjacency.shape[0], self._partitions)
 
     def moments(self, block: np.ndarray) -> np.ndarray:
         """``T = Σ_{i≠j} K_ij e_i e_j`` with its variance and third cumulant under sign flips: (3, kernels, LANES).
@@ -58,16 +67,21 @@ class Pyramid:
     def moments_and_squares(self, block: np.ndarray, with_spread: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The same, and ``Σe²``, which the blocks gather on the way. The statistic alone takes half the time."""
         out = aligned_zeros(len(self.scales), 3, LANES)
-        _neighbour_sums(self._upper.indptr, self._upper.indices, self._upper.data, block, out[0])
-        below = block.reshape(-1, 1, LANES)
+        merge = _block_moments if with_spread else _block_sums
         parts = 4 if with_spread else 2
-        for k, (starts, children) in enumerate(self._partitions, 1):
-            unshifted = k % 2 == 0
-            room = self._scratch.get(k, len(starts) - 1 if unshifted else 0, 4, LANES)
-            above = room.reshape(-1)[: len(room) * parts * LANES].reshape(len(room), parts, LANES)
-            (_block_moments if with_spread else _block_sums)(starts, children, below, above, out[k])
-            below = above if unshifted else below
-        return out.transpose(1, 0, 2), below[:, 1].sum(axis=0)
+        levels = [block.reshape(-1, 1, LANES)]
+        for k, (starts, _) in enumerate(self._partitions[1::2]):
+            room = self._scratch.get(k, len(starts) - 1, 4, LANES)
+            levels.append(room.reshape(-1)[: len(room) * parts * LANES].reshape(len(room), parts, LANES))
+        upper = self._upper
+        for begin, end in pairwise(self._stops):
+            _neighbour_sums(upper.indptr, upper.indices, upper.data, begin[0], end[0], block, out[0])
+            for k, (starts, children) in enumerate(self._partitions, 1):
+                if end[k] > begin[k]:
+                    is_shifted = k % 2  # nothing is built on those blocks
+                    above = levels[(k + 1) // 2][begin[k] : begin[k] if is_shifted else end[k]]
+                    merge(starts[begin[k] : end[k] + 1], children, levels[(k - 1) // 2], above, out[k])
+        return out.transpose(1, 0, 2), levels[-1][:, 1].sum(axis=0)
 
     def triangles(self, variances: np.ndarray) -> float:
         """The adjacency's third cumulant for residuals of the given variances."""
@@ -75,10 +89,31 @@ class Pyramid:
         return 48 * float(variances @ np.asarray((weighted @ weighted).multiply(self._upper).sum(axis=1)).ravel())
 
 
+def _in_order_of_last_child(block: np.ndarray) -> np.ndarray:
+    backwards, _ = pd.factorize(block[::-1])
+    return backwards.max() - backwards[::-1]
+
+
+def _stops(n_units: int, partitions: list[tuple[np.ndarray, np.ndarray]]) -> list[list[int]]:
+    """After each stretch: how many units have been seen, and how many blocks of each partition are whole."""
+    ready = np.append(np.arange(0, n_units, _STRETCH), n_units)
+    columns = [ready]
+    for k, (starts, children) in enumerate(partitions, 1):
+        whole = np.searchsorted(children[starts[1:] - 1], ready)
+        if k > _FINE:  # too few to be worth a call for each stretch
+            whole[:-1] = 0
+        columns.append(whole)
+        ready = ready if k % 2 else whole
+    return np.column_stack(columns).tolist()
+
+
 @kernel
-def _neighbour_sums(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, e: np.ndarray, out: np.ndarray) -> None:
-    total = squares = fill_wide(0.0)
-    for i in range(len(e)):
+def _neighbour_sums(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, begin: int, end: int, e: np.ndarray, out: np.ndarray
+) -> None:
+    total = load_wide(out, 0)
+    squares = load_wide(out, LANES)
+    for i in range(begin, end):
         for p in range(indptr[i], indptr[i + 1]):
             term = load_wide(e, i * LANES) * load_wide(e, indices[p] * LANES) * fill_wide(2 * data[p])
             total = total + term

@@ -7,14 +7,13 @@ import numpy as np
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
-from vrmle._core.options import option
+from vrmle._core.options import RELATIVE_TO, option
 from vrmle._data import keys
 from vrmle._data.reading.features import CELL_TYPE, kind_of
 from vrmle._data.reading.fields import in_memory, read_depth
 
 #: Maps are in counts for this much exposure: so many transcripts, or one cell, or one bin.
 SCALE = 10_000
-RELATIVE_TO = ("library", "cells", "area")
 
 
 def check_relative_to(relative_to: str) -> None:

@@ -17,8 +17,9 @@ _CHUNK = 1 << 16  # entries that stay in the cache
 #: No log of a count, in any usual base, is this large.
 _LARGEST_LOG = 25
 #: A typical squared residual, in Poisson's variances, that counts hardly reach. Poisson's own is a half.
-_INTENSE_IF_FRACTIONAL = 2
 _INTENSE = 20
+#: The same for values that are mostly fractions, which counts seldom are.
+_INTENSE_IF_FRACTIONAL = 2
 
 
 def check_counts(tile: sparse.csr_matrix, adata: AnnData, layer: str | None, remedy: str) -> bool:

@@ -41,10 +41,13 @@ function bytesOf(text) {
 
 const inflate = (text) => new Response(new Blob([bytesOf(text)]).stream().pipeThrough(new DecompressionStream("deflate"))).arrayBuffer();
 
-// Rows of 8-bit values, each with its own low end, high end and power.
-async function decode({ bytes, scales }) {
+// Rows of 8-bit values, each with its own low end, high end and power. Each byte is the step from the one before, and
+// rows that are alike are stored less the first.
+async function decode({ bytes, scales, areAlike }) {
   const levels = new Uint8Array(await inflate(bytes));
   const length = levels.length / scales.length;
+  for (let at = 1; at < levels.length; at++) levels[at] += levels[at - 1];
+  for (let at = length; areAlike && at < levels.length; at++) levels[at] += levels[at % length];
   return scales.map(([low, high, power], row) => {
     const values = Float64Array.from({ length: 256 }, (_, level) => low + (high - low) * (level / 255) ** power);
     const decoded = new Float32Array(length);

@@ -138,11 +138,11 @@ async function describe(region) {
 }
 
 function downloadRegions() {
-  const about = { unit: UNITS.unit, library_key: UNITS.exposureKey };
+  const about = { unit: UNITS.unit, library_key: UNITS.libraryKey };
   const features = regions.map(({ name, sample, points }, number) => ({
     type: "Feature",
     geometry: { type: "Polygon", coordinates: [[...points, points[0]].map((point) => inData(sample, point))] },
-    properties: { name: name.trim() || `Region ${number + 1}`, sample: UNITS.exposureKey === null ? null : sampleName(sample), ...about },
+    properties: { name: name.trim() || `Region ${number + 1}`, sample: UNITS.libraryKey === null ? null : sampleName(sample), ...about },
   }));
   save("regions.geojson", new Blob([JSON.stringify({ type: "FeatureCollection", ...about, features })], { type: "application/geo+json" }));
 }

@@ -1,0 +1,1 @@
+"""A pickled ``IcarFit`` of the first release names this package."""
