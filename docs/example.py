@@ -1,4 +1,4 @@
-"""The worked analysis: python docs/example.py path/to/xenium_run folder_for_the_results"""
+"""The worked analysis: python docs/example.py path/to/xenium_run folder_for_the_results [drawing]"""
 
 import sys
 from pathlib import Path
@@ -6,8 +6,10 @@ from pathlib import Path
 import vrmle as vr
 
 
-def analyse(run: Path, folder: Path) -> None:
+def analyse(run: Path, folder: Path, drawing: Path | None = None) -> None:
     cells = vr.io.read(run)
+    if drawing is not None:
+        vr.pp.regions(cells, drawing)
     bins = vr.pp.bin_cells(cells, bin_size=50)
 
     vr.tl.screen(bins)
@@ -20,6 +22,12 @@ def analyse(run: Path, folder: Path) -> None:
     vr.tl.programs(bins)
     if names := list(bins.obsm["vrmle_programs"].columns[:12]):
         vr.pl.programs(bins, names, save=folder / "example_programs.png")
+
+    if drawing is not None:
+        vr.tl.compare_regions(bins, "region")
+        enriched = vr.get.regions(bins)
+        print(enriched[["group", "gene", "log2_fold", "pval_adj"]].head(8))
+        vr.pl.regions(bins, enriched["gene"].iloc[0], save=folder / "example_region.png")
 
     vr.export.report(bins, folder / "report.html", cells=cells)
 

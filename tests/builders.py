@@ -8,6 +8,8 @@ import anndata as ad
 import h5py
 import numpy as np
 import pandas as pd
+import shapely
+import tifffile
 import twins
 from scipy import sparse
 from scipy.io import mmwrite
@@ -142,3 +144,36 @@ def screened_table(units, **options):
 
 def n_called(units, **options):
     return int((screened_table(units, **options)["pval_adj"] < 0.05).sum())
+
+
+#: In µm. The simulated images are marked there.
+NEST = shapely.box(40, 60, 120, 100)
+#: From an H&E's pixels to those of the run: a quarter turn, mirrored, and 1.5 times as coarse.
+ALIGNMENT = np.array([[0, -1.5, 1500], [-1.5, 0, 1200], [0, 0, 1]])
+
+
+def write_pyramid(path, pixels, **options):
+    path.parent.mkdir(exist_ok=True)
+    options |= {"tile": (256, 256), "compression": "zlib"}
+    with tifffile.TiffWriter(path, ome=True) as file:
+        file.write(pixels, subifds=1, **options)
+        file.write(pixels[::2, ::2], subfiletype=1, **options)
+
+
+def imaged_run(folder, dapi="morphology_focus/ch0000_dapi.ome.tif", with_stain=False):
+    """A simulated Xenium run of 300 × 240 µm, whose images show the NEST."""
+
+    def is_in_nest(shape, matrix):
+        y, x = np.indices(shape) + 0.5
+        return shapely.intersects_xy(NEST, *(0.2125 * np.tensordot(matrix, [x, y, np.ones(shape)], 1))[:2])
+
+    cells = patchy(xy=np.random.default_rng(0).uniform(0, [300, 240], (1500, 2)), n_genes=12, n_spatial=4)
+    cells.obs_names = list(map(str, range(1, cells.n_obs + 1)))
+    cells.obs["cell_area"] = 50.0
+    write_run(folder, cells)
+    write_pyramid(folder / dapi, (100 + 3000 * is_in_nest((1131, 1413), np.eye(3))).astype(np.uint16))
+    if with_stain:
+        colours = np.array([[250, 220, 235], [70, 20, 110]], np.uint8)
+        write_pyramid(folder / "a_he_image.ome.tif", colours[1 * is_in_nest((1000, 800), ALIGNMENT)], photometric="rgb")
+        np.savetxt(folder / "a_he_imagealignment.csv", ALIGNMENT, delimiter=",")
+    return folder

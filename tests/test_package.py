@@ -143,9 +143,11 @@ print(vr.__file__, vr.pp.bin_cells(cells, 0.6).X.sum())
     assert not list(tmp_path.rglob("*.nbi"))
 
 
-def test_the_kernels_that_are_compiled_ahead_are_those_that_are_used(screened):
+def test_the_kernels_that_are_compiled_ahead_are_those_that_are_used(cells):
     from vrmle._parallel.ahead import kernels_in_turn
 
-    vr.tl.smooth(screened)
-    vr.tl.programs(screened)
+    bins = vr.pp.bin_cells(cells, 12)
+    vr.tl.screen(bins)
+    vr.tl.smooth(bins)
+    vr.tl.fit(bins, "Domain1")
     assert [kernel.__name__ for kernel, signature in kernels_in_turn() if signature not in kernel.signatures] == []

@@ -58,5 +58,5 @@ def test_compressed_counts_are_read_as_they_were(tmp_path, dtype):
     counts = sparse.csr_matrix(np.random.default_rng(0).poisson(0.5, (3000, 500)).astype(dtype))
     write_h5ad(ad.AnnData(counts, layers={"copy": counts}), path := tmp_path / "bins.h5ad", None)
     read = ad.read_h5ad(path)
-    assert read.X.dtype == dtype and (read.X != counts).nnz == 0 and (read.layers["copy"] != counts).nnz == 0
+    assert read.X.dtype == dtype and (counts != read.X).nnz == 0 and (read.layers["copy"] != counts).nnz == 0
     assert path.stat().st_size < counts.data.nbytes + counts.indices.nbytes

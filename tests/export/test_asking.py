@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from builders import spots
+from builders import NEST, imaged_run, spots
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
@@ -97,6 +97,7 @@ def test_an_outline_selects_the_same_units_in_python(visit, tmp_path, kind):
     page.locator("#drawn-list input").last.fill(MARKUP)
     (path := tmp_path / "regions.geojson").write_bytes(download(page, "Download regions"))
     corner = json.loads(path.read_text())["features"][1]["geometry"]["coordinates"][0][2]
+    assert json.loads(path.read_text())["library_key"] == ("sample" if kind == "two samples" else None)
     assert under_a_corner >= 0 and np.linalg.norm(corner - xy[under_a_corner]) < pitch
 
     vr.pp.regions(bins, path)
@@ -184,3 +185,38 @@ def test_the_image_lies_under_its_spots(visit, shared, tmp_path):
     shown = imread(io.BytesIO(canvas.screenshot()))[..., :3].min(axis=2)
     white = (np.median(np.argwhere(shown[8:-8, 8:-8] > 0.9), axis=0) + 8.5) / shown.shape
     assert unit_at(page, canvas, white[::-1]) == 127
+
+
+def brightness_at(page, units):
+    """Of the page's first canvas with the image alone, at each unit and on average."""
+    page.fill("#opacity", "0")
+    return page.evaluate(
+        """(units) => {
+            const { canvas, width } = shownMaps[0].panels[0];
+            const frame = frameOf(0, width, view);
+            const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+            const red = ([x, y]) => data[4 * (Math.floor(y) * canvas.width + Math.floor(x))];
+            const own = units.map((unit) => red(toPixels(frame, [UNITS.x[unit], UNITS.y[unit]])));
+            return [own, data.reduce((sum, value, at) => sum + (at % 4 ? 0 : value), 0) / (data.length / 4)];
+        }""",
+        list(map(int, units)),
+    )
+
+
+def test_the_real_nuclei_lie_under_their_cells(visit, shared, tmp_path):
+    cells = vr.io.read(shared / "data" / "xenium_v4_ovary_imaged")
+    own, average = brightness_at(visit(vr.export.report(cells, tmp_path / "page.html")), range(cells.n_obs))
+    assert np.median(own) > 2 * average
+
+
+def test_an_outline_on_a_turned_and_mirrored_stain_selects_its_cells(visit, tmp_path):
+    cells = vr.io.read(imaged_run(tmp_path / "run", with_stain=True))
+    page = visit(vr.export.report(cells, tmp_path / "page.html"))
+    page.check("#show-stained")
+    is_dark = np.array(brightness_at(page, range(cells.n_obs))[0]) < 128
+    assert np.mean(is_dark == shapely.intersects_xy(NEST, *cells.obsm["spatial"].T)) > 0.99
+
+    draw(page, page.locator("#gene-maps canvas").first, OUTLINES[0])
+    (path := tmp_path / "regions.geojson").write_bytes(download(page, "Download regions"))
+    vr.pp.regions(cells, path)
+    assert list(np.flatnonzero(cells.obs["region"].notna())) == page.evaluate("regions[0].units")

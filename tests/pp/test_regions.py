@@ -98,7 +98,7 @@ def test_a_single_selection_has_its_name_in_a_comment(cells, tmp_path):
         (features(30), "covers none"),
         (features(unit="px"), "is in pixels"),
         (features(sample="other"), "sample 'other'"),
-        ([{"type": "Point", "coordinates": [300, 300]}], "no valid shape"),
+        ([{"type": "Polygon", "coordinates": [[[300, 300]]]}], "no valid shape"),
         ([1, 2], "not GeoJSON"),
     ],
 )

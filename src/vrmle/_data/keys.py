@@ -21,7 +21,9 @@ SET_ASIDE = "vrmle_set_aside"
 DISPERSION = "vrmle_dispersion"
 #: The unit of the coordinates, as text in uns. Users may set it themselves.
 UNIT = "spatial_unit"
-#: Among a sample's scale factors: the µm in a pixel of the run's full image, once the coordinates are in µm.
+#: In a sample's entry of uns["spatial"]: for each of its full images, the matrix from its pixels to the coordinates.
+FROM_PIXELS = "from_pixels"
+#: Up to format 3, a scale factor stood in that place: the µm in a pixel of Visium's full image.
 PIXEL_SIZE = "source_microns_per_pixel"
 GRID_COLUMNS = ("grid_col", "grid_row")
 #: Where a spot or a square lies on Visium's array.

@@ -93,6 +93,7 @@ class Wanted:
     reference: str | None = None
     regions: str | None = None
     regions_scale: float | None = None
+    regions_transform: str | None = None
     distance_to: str | None = None
     max_distance: float | None = None
     gene_sets: Path | None = None

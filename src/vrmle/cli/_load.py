@@ -19,6 +19,7 @@ from vrmle._data.reading.fields import read_depth
 from vrmle._data.reading.layout import are_bins, read_layout
 from vrmle._data.reading.matrix import first_rows, pick_matrix
 from vrmle._data.reading.samples import are_visium_spots, on_tissue
+from vrmle.io._images import with_wanted_image
 from vrmle.io._joining import joined
 from vrmle.io._read import genes_on_tissue, in_memory_alone, opened, to_microns, with_counts
 
@@ -42,18 +43,24 @@ class Reading:
     library_size: str | None = None
     normalized: bool = False
     transcripts: bool = False
+    image: bool | Path = True
 
 
 @contextmanager
 def loaded(source: Path | pd.DataFrame, how: Reading, scratch: Path | None = None) -> Iterator[tuple[AnnData, str]]:
     """The cells of a run, or of all the runs of a sample sheet, and their platform."""
     if isinstance(source, Path) and how.transcripts:
-        yield pp.bin_transcripts(source, how.bin_size or _MOLECULE_BIN, prefix=how.prefix), "molecules"
+        bins = pp.bin_transcripts(source, how.bin_size or _MOLECULE_BIN, prefix=how.prefix)
+        yield with_wanted_image(bins, how.image), "molecules"
         return
     if isinstance(source, Path):
-        with opened(source, how.prefix) as (cells, platform):
+        with opened(source, how.prefix, how.image) as (cells, platform):
             yield prepared(cells, how), platform
         return
+    if isinstance(how.image, Path):
+        raise ValueError(
+            "--image is for one run. With a sample sheet, put each H&E and its alignment in its run's folder."
+        )
     kinds = set()
 
     def runs() -> Iterator[tuple[str, AnnData]]:

@@ -29,6 +29,8 @@ _FLAGS = {
     "covariates": "--covariates",
     "within": "--cell-types",
     "scale": "--regions-scale",
+    "transform": "--regions-transform",
+    "image": "--image",
     "keep_outliers=True": "--keep-outliers",
     "normalized=True": "--response identity",
     "response='identity'": "--response identity",
@@ -117,6 +119,13 @@ def _parser() -> argparse.ArgumentParser:
         metavar="N",
         help="the data's units for each unit of the drawing, such as µm a pixel",
     )
+    add(
+        "--regions-transform",
+        metavar="FILE_OR_IMAGE",
+        help="the alignment file of the H&E that was drawn on, or which of the run's images it was: DAPI or 'H&E'",
+    )
+    add("--image", type=Path, default=True, metavar="FILE", help="show this image, and not the run's own")
+    add("--no-image", dest="image", action="store_false", help="show no image")
     add("--distance-to", metavar="LABEL", help="a region or a cell type: test for changes with the distance to it")
     add("--max-distance", type=float, metavar="N", help="larger distances count as this far")
     add("--condition", metavar="COLUMN", help="obs column of conditions to compare (default: a sheet's own)")

@@ -8,16 +8,17 @@ from anndata import AnnData
 
 from vrmle import pp
 from vrmle._data import keys
-from vrmle._data.keeping.drawings import drawn_columns
+from vrmle._data.keeping.drawings import drawn_columns, drawn_labels
 from vrmle._data.reading.fields import in_memory, read_labels, suggest
 from vrmle._data.reading.labels import labels_in
 from vrmle._data.reading.places import Places
+from vrmle.pp._placing import Given
 
 _DRAWN = "region"
 
 
 def add_regions(
-    cells: AnnData, source: str | None, sheet: pd.DataFrame | None, scale: float | None, places: Places
+    cells: AnnData, source: str | None, sheet: pd.DataFrame | None, given: Given, places: Places
 ) -> str | None:
     """Read ``--regions``, or else a sheet's column of files. Returns the obs column of regions, if there is one."""
     drawings: Any = source
@@ -30,13 +31,21 @@ def add_regions(
             f"--regions {source!r} is neither a file nor a column of obs. {suggest(source, cells.obs.columns)}"
         )
     if not drawings:
-        if scale is not None:
-            raise ValueError("--regions-scale belongs to a drawing. Pass its file with --regions.")
+        if given:
+            raise ValueError(
+                "--regions-scale and --regions-transform belong to a drawing. Pass its file with --regions."
+            )
         return source
     # A column of the user's that has this name may be in use for something else.
     name = _DRAWN if _DRAWN not in cells.obs or _DRAWN in drawn_columns(cells) else f"drawn_{_DRAWN}"
     pp.regions(
-        cells, drawings, key_added=name, scale=scale, library_key=places.library_key, spatial_key=places.spatial_key
+        cells,
+        drawings,
+        key_added=name,
+        scale=given.scale,
+        transform=given.transform,
+        library_key=places.library_key,
+        spatial_key=places.spatial_key,
     )
     return name
 
@@ -46,7 +55,7 @@ def add_distance(cells: AnnData, label: str, preferred: list[str | None], places
     obs = in_memory(cells.obs)
     named = [name for name in preferred if name is not None and name in obs]
     categorical = [name for name in obs if isinstance(obs[name].dtype, pd.CategoricalDtype)]
-    labels = {name: labels_in(cells, name, "regions").names for name in named}
+    labels = {name: labels_in(cells, name, "regions").names + drawn_labels(cells, name) for name in named}
     labels |= {name: read_labels(obs[name])[1] for name in categorical if name not in named}
     found = [name for name in named if label in labels[name]][:1] or [name for name in labels if label in labels[name]]
     if not found:

@@ -20,6 +20,7 @@ from vrmle.cli._outputs import preview, staged, write_table
 from vrmle.cli._questions import add_distance, add_regions
 from vrmle.cli._sheet import read_sheet
 from vrmle.io._gene_sets import read_gene_sets
+from vrmle.pp._placing import Given
 
 _SHEETS = (".csv", ".tsv", ".xlsx", ".xls")
 
@@ -43,10 +44,14 @@ def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None
         with noting() as notes:
             cells, platform = stack.enter_context(loaded(source if sheet is None else sheet, how, folder.parent))
             places = Places(None, how.library_key, how.spatial_key)
-            regions = add_regions(cells, wanted.regions, sheet, wanted.regions_scale, places)
+            regions = add_regions(
+                cells, wanted.regions, sheet, Given(wanted.regions_scale, wanted.regions_transform), places
+            )
             distance = wanted.distance_to and add_distance(
                 cells, wanted.distance_to, [regions, wanted.cell_types], places
             )
+        if distance and regions in cells.obs and cells.obs[regions].isna().all():
+            regions = None  # points, lines and plaques hold no cells to test
         bins = to_bins(cells, how)
         Update(setup={"notes": [*notes, *entries.read_setup(bins).get("notes", [])]}).apply(bins)
         pooled = None if sets is None else pp.gene_sets(bins, sets)

@@ -23,7 +23,8 @@ from vrmle._data.building.measure import measure_in
 from vrmle._data.keeping.slots import PROGRAMS, SMOOTH
 from vrmle._data.reading.features import GENE, is_mitochondrial
 from vrmle._data.reading.fields import in_memory
-from vrmle._data.reading.units import read_unit, tissue_image
+from vrmle._data.reading.frame import Picture, frames_of
+from vrmle._data.reading.units import read_unit
 from vrmle._methods.smoothing import Groundwork
 from vrmle._parallel.threads import threads
 from vrmle._steps.lookup import borrows, goes_with, maps_of
@@ -45,8 +46,11 @@ _FINE_SHARE = 0.75
 _SIDES = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 64, 128, 512, 2048)
 #: Sketches that are packed together.
 _BUNDLE = 64
-#: The side of one sample's image, about.
-_IMAGE_PIXELS = 2000
+#: The pixels and the bytes that the images of all samples may have together.
+_IMAGE_PIXELS = 7_000_000
+_IMAGE_BYTES = 1_050_000
+#: As the page's backdrop.
+_DARKEST = (32, 42, 48)
 
 
 @dataclass(frozen=True)
@@ -196,6 +200,7 @@ def _smoothed(analysis: Analysis, genes: pd.Index) -> tuple[dict[str, np.ndarray
 def _units(analysis: Analysis) -> dict[str, Any]:
     layout = analysis.problem.layout
     design = analysis.problem.design
+    frames = frames_of(analysis.bins, layout)
     corners = np.array([layout.xy[rows].min(axis=0) for rows in layout.members])
     pitch = layout.pitch
     if layout.shape == "points":  # sections may come from different arrays
@@ -219,33 +224,27 @@ def _units(analysis: Analysis) -> dict[str, Any]:
         "counts": analysis.counts,
         "hasCells": layout.has_cells,
         "libraryKey": layout.library_key,
-        "images": [_image(analysis, name) for name in layout.sample_names],
+        "images": [_image(frame.picture, len(frames)) for frame in frames],
+        "stained": [_image(frame.stained, len(frames)) for frame in frames],
     }
 
 
-def _image(analysis: Analysis, sample: str) -> dict[str, Any] | None:
-    """The tissue's image as a JPEG, with its width and height in the unit of the coordinates."""
-    from matplotlib.image import imsave
+def _image(picture: Picture | None, n_samples: int) -> dict[str, Any] | None:
+    """As a JPEG, with its width and height in the unit of the coordinates."""
+    from PIL import Image
 
-    layout = analysis.problem.layout
-    found = tissue_image(analysis.bins, sample, len(layout.members)) if layout.spatial_key == "spatial" else None
-    if found is None:
+    if picture is None:
         return None
-    step = max(1, round(max(found[0].shape[:2]) * len(layout.members) ** 0.5 / _IMAGE_PIXELS))
-    pixels = found[0][::step, ::step]
-    pixels = (
-        pixels[..., :3]
-        if pixels.ndim == 3 and pixels.shape[2] >= 3
-        else np.repeat(pixels.reshape(*pixels.shape[:2], -1)[..., :1], 3, 2)
-    )
-    if pixels.dtype != np.uint8:
-        pixels = np.clip(pixels / max(pixels.max(), 1), 0, 1)
-    jpeg = io.BytesIO()
-    imsave(jpeg, pixels, format="jpeg")
-    return {
-        "jpeg": base64.b64encode(jpeg.getvalue()).decode("ascii"),
-        "size": (np.array(pixels.shape[1::-1]) * step / found[1]).tolist(),
-    }
+    whole = Image.fromarray(picture.in_colour(_DARKEST))
+    shrink = min(1.0, (_IMAGE_PIXELS / n_samples / (whole.width * whole.height)) ** 0.5)
+    while True:
+        jpeg = io.BytesIO()
+        size = max(1, round(shrink * whole.width)), max(1, round(shrink * whole.height))
+        whole.resize(size, Image.Resampling.BOX).save(jpeg, "jpeg", quality=75)
+        excess = jpeg.tell() / max(_IMAGE_BYTES / n_samples, 50_000)
+        if excess <= 1:
+            return {"jpeg": base64.b64encode(jpeg.getvalue()).decode("ascii"), "size": picture.size.tolist()}
+        shrink *= 0.95 / excess**0.5
 
 
 def _palette() -> list[int]:

@@ -19,12 +19,13 @@ from vrmle._data.reading.samples import on_tissue
 from vrmle._data.reading.units import MICRONS, PIXELS, libraries, read_unit
 from vrmle.io._files import run_at, visible
 from vrmle.io._flat_files import COSMX, COSMX_PIXEL, MERSCOPE, read_cosmx, read_merscope
+from vrmle.io._images import Wanted, with_wanted_image
 from vrmle.io._stored import holding, is_zarr, open_stored
 from vrmle.io._visium import SEGMENTED, VISIUM, in_microns, microns_per_pixel, read_segmented, read_visium, squares_in
-from vrmle.io._xenium import XENIUM, read_xenium
+from vrmle.io._xenium import XENIUM, read_run
 
 _PLATFORMS = (
-    (XENIUM, lambda folder, prefix: read_xenium(folder, prefix=prefix)),
+    (XENIUM, lambda folder, prefix: read_run(folder, prefix, True)),
     (VISIUM, read_visium),
     (SEGMENTED, read_segmented),
     (MERSCOPE, read_merscope),
@@ -33,7 +34,9 @@ _PLATFORMS = (
 _ACCEPTED = "Pass the folder of a Xenium, Visium, Visium HD, MERSCOPE or CosMx run, unzipped, or an .h5ad or .zarr."
 
 
-def read(path: str | os.PathLike[str], *, layer: str | None = None, prefix: str | None = None) -> AnnData:
+def read(
+    path: str | os.PathLike[str], *, layer: str | None = None, prefix: str | None = None, image: Wanted = True
+) -> AnnData:
     """Read a Xenium, Visium, Visium HD, MERSCOPE or CosMx run, or an AnnData in an ``.h5ad`` or ``.zarr``.
 
     Parameters
@@ -45,12 +48,16 @@ def read(path: str | os.PathLike[str], *, layer: str | None = None, prefix: str 
         For a stored AnnData: the layer of raw counts. By default X, or else a layer or ``.raw`` that holds counts.
     prefix
         What the file names start with, as on GEO. Needed only when the folder holds several samples.
+    image
+        ``True`` brings a reduced copy of the run's own image, and of a Xenium run's aligned H&E. ``False`` leaves them
+        out. A path names another image to show, such as an H&E with its alignment file beside it.
 
     Returns
     -------
     A new AnnData of cells or spots × genes, with raw counts in ``X`` and nothing in ``layers``. Controls, proteins and
     spots off the tissue are left out. ``obsm["spatial"]`` has global coordinates, and ``uns["spatial_unit"]`` says
-    ``"µm"``. A stored AnnData whose scale cannot be told keeps its coordinates as they are.
+    ``"µm"``. A stored AnnData whose scale cannot be told keeps its coordinates as they are. The image is in
+    ``uns["spatial"]``, where squidpy's plots find it.
 
     Examples
     --------
@@ -58,24 +65,26 @@ def read(path: str | os.PathLike[str], *, layer: str | None = None, prefix: str 
     >>> cells.shape, cells.uns["spatial_unit"]
     ((20000, 60), 'µm')
     """
-    with opened(Path(path).expanduser(), prefix) as (cells, _):
+    with opened(Path(path).expanduser(), prefix, image) as (cells, _):
         cells = in_memory_alone(with_counts(cells, layer))
     check_counts(cells.X, cells, None, f"or read the file with anndata and bin it with {option('normalized', True)}")
     return to_microns(genes_on_tissue(cells))
 
 
 @contextmanager
-def opened(path: Path, prefix: str | None) -> Iterator[tuple[AnnData, str]]:
+def opened(path: Path, prefix: str | None, image: Wanted = True) -> Iterator[tuple[AnnData, str]]:
     """The cells, and their platform or "AnnData". The matrices of the latter stay on disk."""
     path, platform = _recognise(path)
     if platform == "AnnData":
         if prefix is not None:
             logger.info(f"{option('prefix')} is for a run's folder, and has no effect on a stored AnnData.")
         with open_stored(path) as cells:
-            yield cells, platform
+            yield with_wanted_image(cells, image), platform
     else:
         reader = next(reader for each, reader in _PLATFORMS if each.name == platform)
-        yield genes_on_tissue(reader(path, prefix)), platform
+        is_plain_xenium = platform == XENIUM.name and image is not True
+        cells = read_run(path, prefix, False) if is_plain_xenium else reader(path, prefix)
+        yield with_wanted_image(genes_on_tissue(cells), image), platform
 
 
 def _recognise(path: Path) -> tuple[Path, str]:

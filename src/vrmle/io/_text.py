@@ -8,6 +8,7 @@ import csv
 import gzip
 import io
 import re
+import zipfile
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,7 +52,15 @@ def open_bytes(source: Source) -> Any:
     if isinstance(source, bytes):
         return gzip.GzipFile(fileobj=io.BytesIO(source)) if source[:2] == b"\x1f\x8b" else io.BytesIO(source)
     with source.open("rb") as file:
-        return gzip.open(source) if file.read(2) == b"\x1f\x8b" else source.open("rb")
+        start = file.read(4)
+    if start == b"PK\x03\x04":
+        with zipfile.ZipFile(source) as archive:
+            members = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+            if len(members) == 1:
+                return archive.open(members[0])
+            if not {"[Content_Types].xml", "mimetype"} & set(members):
+                raise TableError(f"it is an archive of {len(members)} files. Unzip it, and pass the one that you mean")
+    return gzip.open(source) if start[:2] == b"\x1f\x8b" else source.open("rb")
 
 
 def read_bytes(source: Source, count: int = -1) -> bytes:
@@ -259,6 +268,8 @@ def _find_header(split: dict[str, list[list[str]]], header: Header) -> tuple[str
     # Without names to go by, the table starts at the first full line. Commas may also stand inside numbers.
     widths = {separator: [sum(map(bool, row)) for row in rows] for separator, rows in split.items()}
     separator = max(widths, key=lambda each: (max(widths[each]) - 1) / (2.5 if each == "," else 1))
+    if merit(best) == (1, 2):  # a known name beside another says more than a label with a semicolon in it
+        separator = best[0]
     if not max(widths[separator]):
         raise TableError("it is empty. Copy it again")
     number = next(number for number, width in enumerate(widths[separator]) if width > 0.6 * max(widths[separator]))

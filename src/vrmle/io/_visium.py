@@ -15,9 +15,11 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy.spatial import cKDTree
 
+from vrmle._core.geometry.affine import scaling
 from vrmle._core.log import logger
 from vrmle._data import keys
 from vrmle._data.keeping import entries
+from vrmle._data.reading.frame import FULL_IMAGE
 from vrmle._data.reading.samples import are_visium_spots
 from vrmle._data.reading.units import MICRONS
 from vrmle.io._clusters import read_clusters
@@ -170,6 +172,12 @@ def microns_per_pixel(scales: dict[str, Any], xy: np.ndarray, obs: pd.DataFrame)
         )
     if len(xy) < 2 or not are_visium_spots(obs):
         return None
+    # Positions are rounded to whole pixels, so one gap is a poor measure. A fit of the whole array is a good one.
+    places = np.column_stack([obs[list(keys.ARRAY_COLUMNS)].to_numpy(np.float64), np.ones(len(xy))])
+    steps, _, rank, _ = np.linalg.lstsq(places, xy)
+    pitch = 2 * float(np.linalg.norm(steps[0]))  # a row has every other column
+    if rank == 3 and np.abs(places @ steps - xy).max() < pitch / 4:
+        return _SPOT_PITCH / pitch
     gaps = cKDTree(xy).query(xy, k=2)[0][:, 1]
     closest = gaps[(gaps > 0) & (gaps < 1.3 * np.quantile(gaps, 0.05))]
     return _SPOT_PITCH / float(np.median(closest)) if len(closest) else None
@@ -183,4 +191,4 @@ def in_microns(library: dict[str, Any], scale: float) -> dict[str, Any]:
             scales[name] = scales[name] / scale
         elif name.endswith("_fullres"):
             scales[name] = scales[name] * scale
-    return library | {"scalefactors": scales | {keys.PIXEL_SIZE: scale}}
+    return library | {"scalefactors": scales, keys.FROM_PIXELS: {FULL_IMAGE: scaling(scale)}}

@@ -14,6 +14,7 @@ from vrmle._data.reading.fields import as_names, suggest
 from vrmle._data.reading.units import MICRONS
 from vrmle.io._clusters import read_clusters
 from vrmle.io._files import Platform, matrix_names, read_file, run_at
+from vrmle.io._images import XeniumImages
 from vrmle.io._matrix import as_numbers, read_matrix
 from vrmle.io._text import Header, as_annotations, as_ids, placed, read_table
 
@@ -52,7 +53,7 @@ def read_xenium(
     -------
     A new AnnData of cells × genes with raw CSR counts in ``X``, centroids in µm in ``obsm["spatial"]``, and the
     rest of the cell table in ``obs``, with the run's own clusters if it has any. Cells are joined by id, and keep the
-    matrix's order.
+    matrix's order. For the run's image too, use :func:`read`.
 
     Examples
     --------
@@ -60,7 +61,12 @@ def read_xenium(
     >>> cells.obsm["spatial"].shape[1], set(cells.var["feature_types"])
     (2, {'Gene Expression'})
     """
-    folder = Path(path).expanduser()
+    return read_run(Path(path).expanduser(), prefix, False, feature_types)
+
+
+def read_run(
+    folder: Path, prefix: str | None, with_pictures: bool, feature_types: str | Sequence[str] = "Gene Expression"
+) -> AnnData:
     if not folder.exists():
         raise FileNotFoundError(f"{folder} does not exist. Pass the folder that holds the Xenium output.")
     if not folder.is_dir():
@@ -96,9 +102,10 @@ def read_xenium(
     obs = as_annotations(table.drop(columns=[X, Y]))
     obs = obs.assign(**read_clusters(files.get("clusters"), obs))
     spatial = np.array(table[[X, Y]], dtype=np.float64, order="C")
-    return AnnData(
-        counts[:, keep], entries.portable(obs), entries.portable(var), {keys.UNIT: MICRONS}, obsm={"spatial": spatial}
-    )
+    images = XeniumImages.beside(cells, "cells")
+    library = images.with_pictures(images.library()) if with_pictures else images.library()
+    uns = {keys.UNIT: MICRONS, "spatial": {"sample": library}}
+    return AnnData(counts[:, keep], entries.portable(obs), entries.portable(var), uns, obsm={"spatial": spatial})
 
 
 def _read_cell_table(path: Path) -> pd.DataFrame:

@@ -15,7 +15,8 @@ from vrmle._core.log import logger
 from vrmle._data.building.library import stored_library, thin_units
 from vrmle._data.building.outliers import set_aside_before
 from vrmle._data.reading.features import kind_of
-from vrmle._data.reading.units import read_unit, tissue_image
+from vrmle._data.reading.frame import frames_of
+from vrmle._data.reading.units import read_unit
 from vrmle.pl._axes import literal, make_axes
 from vrmle.pl._colours import Colours
 
@@ -26,7 +27,10 @@ _PANEL = 3.0  # inches
 _MOST_PIXELS = 25_000_000
 #: The share of a panel's width that is left below the tissue for the scale bar.
 _MARGIN = 0.12
-_GREY = "#C8C8C8"
+#: Of bins with too few counts, of places without a bin, and of the dark parts of a fluorescent image.
+_GREY = "#8E8E8E"
+_BACKDROP = "#C9CCC6"
+_DARKEST = (72, 84, 88)
 
 
 @dataclass(frozen=True)
@@ -54,9 +58,7 @@ class Canvas:
         self.layout = layout
         self.unit = unit or read_unit(bins) or "units"
         self.alpha = alpha
-        names = layout.sample_names
-        on_image = layout.spatial_key == "spatial"
-        self.images = [tissue_image(bins, name, len(names)) if on_image else None for name in names]
+        self.pictures = [frame.picture for frame in frames_of(bins, layout)]
         library = stored_library(bins)
         self.thin = np.zeros(bins.n_obs, bool) if library is None else thin_units(library, layout.sample, min_counts)
         if self.thin.any():
@@ -105,21 +107,18 @@ class Canvas:
         from matplotlib.colors import ListedColormap
 
         layout = self.layout
-        image = self.images[sample]
+        picture = self.pictures[sample]
         rows = layout.members[sample]
-        alpha = self.alpha if self.alpha is not None or image is None else 0.8
+        alpha = self.alpha if self.alpha is not None or picture is None else 0.8
         values = self.shown(each.values)[rows]
         thin = self.thin[rows] & np.isfinite(each.values[rows])
         artist = self._paint(ax, sample, values, cmap=each.colours.cmap, norm=each.colours.norm, alpha=alpha)
         if thin.any():
             self._paint(ax, sample, np.where(thin, 0.0, np.nan), cmap=ListedColormap([_GREY]), alpha=alpha)
-        if image is not None:
-            height, width = np.array(image[0].shape[:2]) / image[1]
-            ax.imshow(image[0], extent=(0, width, height, 0), cmap="gray", zorder=-1)
-
         width, height = self._size
         xy = layout.xy[rows]
         left, top = (xy.min(axis=0) + xy.max(axis=0) - self._size) / 2
+        self._draw_backdrop(ax, sample, left, top)
         ax.set(xlim=(left, left + width), ylim=(top + height + _MARGIN * width, top), aspect="equal")
         ax.set_axis_off()
         ax.xaxis.set_visible(False)  # or matplotlib would still measure its ticks
@@ -129,6 +128,23 @@ class Canvas:
         if scale_bar:
             _scale_bar(ax, left, top + height + _MARGIN * width / 2, width, self.unit)
         return artist
+
+    def _draw_backdrop(self, ax: Axes, sample: int, left: float, top: float) -> None:
+        """White and black are the ends or the middle of our colour scales, so a place without a bin is neither."""
+        from matplotlib.patches import Rectangle
+
+        box = Rectangle((left, top), *self._size, color=_BACKDROP, linewidth=0, zorder=-2, transform=ax.transData)
+        picture = self.pictures[sample]
+        if self._dots is None:
+            ax.add_artist(box)
+        if picture is not None:
+            width, height = picture.size
+            drawn = ax.imshow(self._in_colour[sample], extent=(0, width, height, 0), zorder=-1)
+            drawn.set_clip_path(box)  # the scale bar stays on white
+
+    @cached_property
+    def _in_colour(self) -> list[Any]:
+        return [picture and picture.in_colour(_DARKEST) for picture in self.pictures]
 
     def _paint(self, ax: Axes, sample: int, values: np.ndarray, **style: Any) -> Any:
         from matplotlib.collections import PolyCollection

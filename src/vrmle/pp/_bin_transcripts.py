@@ -23,6 +23,7 @@ from vrmle._data.building.bins import bins_of_molecules
 from vrmle._data.reading.features import is_control
 from vrmle._parallel.threads import progress
 from vrmle.io._files import read_file
+from vrmle.io._images import XeniumImages
 from vrmle.io._molecules import Molecules, find_molecules, of_file, of_frame
 from vrmle.io._text import TableError, clean
 
@@ -69,13 +70,21 @@ def bin_transcripts(source: Any, bin_size: float, *, min_qv: float | None = 20, 
         except TableError as error:
             raise ValueError(f"Cannot bin this table: {error}.") from None
     elif isinstance(source, str | os.PathLike):
-        read_file(counter.count_file, find_molecules(Path(source).expanduser(), prefix))
+        path = find_molecules(Path(source).expanduser(), prefix)
+        read_file(counter.count_file, path)
+        return _with_images(counter.bins(), path) if counter.is_xenium else counter.bins()
     else:
         raise TypeError(
             f"Expected a file, a folder or a DataFrame, but got {type(source).__name__}. Bin cells with "
             "vrmle.pp.bin_cells."
         )
     return counter.bins()
+
+
+def _with_images(bins: AnnData, path: Path) -> AnnData:
+    images = XeniumImages.beside(path, "transcripts")
+    bins.uns["spatial"]["sample"] = images.with_pictures(images.library() | bins.uns["spatial"]["sample"])
+    return bins
 
 
 class _Counter:
@@ -95,6 +104,7 @@ class _Counter:
     def count(self, molecules: Molecules) -> None:
         """One batch is tallied while the next is read and sifted."""
         self._unit = molecules.unit
+        self.is_xenium = molecules.x_header == "x_location"
         if molecules.scale != 1:
             logger.info(f"Taking a CosMx pixel as {molecules.scale} µm. Prototype instruments had 0.168 or 0.18.")
         with progress(molecules.n_rows, "Binning", "molecule") as bar, ThreadPoolExecutor(1) as helper:

@@ -18,6 +18,7 @@ from vrmle._data.keeping.provenance import Sources
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.annotations import carry_annotations, carry_proportions
 from vrmle._data.reading.fields import in_memory, read_coordinates, read_depth, read_samples
+from vrmle._data.reading.frame import Frame
 from vrmle._data.reading.layout import are_bins
 from vrmle._data.reading.units import library_of, read_unit
 
@@ -93,14 +94,15 @@ def _without_results(cells: AnnData) -> pd.DataFrame:
 
 def _for_squidpy(cells: AnnData, place: Placement) -> dict[str, Any]:
     """What ``squidpy.pl.spatial_scatter`` needs to draw bins at their true size, and any image of the tissue."""
-    found = {}
+    found: dict[str, dict[str, Any]] = {}
     for name, size in zip(place.sample_names, place.grid.pitch[:, 0], strict=True):
         library = library_of(cells, name, len(place.sample_names))
         images = dict(library.get("images", {})) if place.spatial_key == "spatial" else {}
         scales = {"tissue_hires_scalef": 1.0} | (dict(library.get("scalefactors", {})) if images else {})
         found[keys.safe_key(name)] = {"scalefactors": scales | {"spot_diameter_fullres": float(size)}}
-        if keys.PIXEL_SIZE in library.get("scalefactors", {}):
-            found[keys.safe_key(name)]["scalefactors"][keys.PIXEL_SIZE] = library["scalefactors"][keys.PIXEL_SIZE]
+        matrices = Frame.of(library, read_unit(cells)).from_pixels
+        if matrices and place.spatial_key == "spatial":
+            found[keys.safe_key(name)][keys.FROM_PIXELS] = matrices
         if images:
             found[keys.safe_key(name)]["images"] = images
     return found

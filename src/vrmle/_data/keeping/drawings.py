@@ -1,6 +1,6 @@
 """Keep the shapes behind a column of regions, and give them back for as long as they agree with it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import shapely
 from anndata import AnnData
 
 from vrmle._core.geometry.layout import Layout
-from vrmle._core.geometry.shapes import holder, outline_of_units
+from vrmle._core.geometry.shapes import holder, merged, outline_of_units, simple_parts
 from vrmle._core.log import Doubt
 from vrmle._data import keys
 from vrmle._data.keeping import entries
@@ -29,6 +29,13 @@ class Areas:
     of: dict[tuple[str, int], Any]
     #: The labels that have left their outlines, and so have no area.
     astray: list[str]
+    #: Points and open lines, by label and number of the sample.
+    marks: dict[tuple[str, int], np.ndarray] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> list[str]:
+        """Some of them may hold no unit."""
+        return list(dict.fromkeys(label for label, _ in (*self.of, *self.marks)))
 
     def doubts(self, name: str) -> list[Doubt]:
         doubt = Doubt(
@@ -59,6 +66,12 @@ def drawn_columns(adata: AnnData) -> list[str]:
     return list(_drawings(adata))
 
 
+def drawn_labels(adata: AnnData, name: str) -> list[str]:
+    """As they were drawn, whether or not any unit has them."""
+    shapes = _drawings(adata).get(name, {}).get("shapes")
+    return [] if shapes is None else list(pd.unique(shapes["label"].astype(object)))
+
+
 def keep_shapes(update: Update, adata: AnnData, name: str, shapes: pd.DataFrame) -> None:
     """``shapes`` has the columns label, sample and geometry, in the data's coordinates.
 
@@ -81,14 +94,16 @@ def drawn_areas(adata: AnnData, layout: Layout, name: str, labels: Labels) -> Ar
     # Samples may have been named, renamed or left out since. Such shapes belong where they hold their label.
     homeless = shapes[~shapes["sample"].isin(layout.sample_names)]
     areas: dict[tuple[str, int], Any] = {}
+    marks: dict[tuple[str, int], np.ndarray] = {}
     astray = set()
     for number, (sample, rows) in enumerate(zip(layout.sample_names, layout.members, strict=True)):
         own = shapes[shapes["sample"] == sample]
         section = _Section(layout.xy[rows], labels.codes[rows], labels.names, _reach(layout, number))
-        by_label, strays = section.match(own if len(own) else homeless, needs_units=own.empty)
+        by_label, own_marks, strays = section.match(own if len(own) else homeless, needs_units=own.empty)
         areas |= {(label, number): area for label, area in by_label.items()}
+        marks |= {(label, number): each for label, each in own_marks.items()}
         astray |= strays
-    return Areas({key: area for key, area in areas.items() if key[0] not in astray}, sorted(astray))
+    return Areas({key: area for key, area in areas.items() if key[0] not in astray}, sorted(astray), marks)
 
 
 def _reach(layout: Layout, sample: int) -> float:
@@ -107,31 +122,32 @@ class _Section:
     names: list[str]
     reach: float
 
-    def match(self, shapes: pd.DataFrame, needs_units: bool) -> tuple[dict[str, Any], set[str]]:
-        """Each label's area, and the labels that have units beyond theirs."""
-        parts, shape = shapely.get_parts(shapely.from_wkb(shapes["wkb"].to_numpy()), return_index=True)
-        has_area = shapely.area(parts) > 0
-        parts = parts[has_area]
-        drawn_as = shapes["label"].to_numpy()[shape[has_area]]
-        part_of_unit = holder(parts, self.xy)
+    def match(self, shapes: pd.DataFrame, needs_units: bool) -> tuple[dict[str, Any], dict[str, np.ndarray], set[str]]:
+        """Each label's area and its marks, and the labels that have units beyond their area."""
+        parts, shape = simple_parts(shapely.from_wkb(shapes["wkb"].to_numpy()))
+        is_area = shapely.get_dimensions(parts) == 2
+        drawn_as = shapes["label"].to_numpy()[shape]
+        part_of_unit = np.append(np.flatnonzero(is_area), -1)[holder(parts[is_area], self.xy)]
         today = self._labels_today(parts, drawn_as, part_of_unit)
         if needs_units:
-            today[~self._lie_by_their_label(parts, today)] = None
-        areas = {label: shapely.union_all(parts[today == label]) for label in pd.unique(today) if label is not None}
+            today[~self._belong_here(parts, today)] = None
+        members = pd.Series(today).groupby(today, sort=False).indices
+        areas = {label: merged(parts[own[is_area[own]]]) for label, own in members.items() if is_area[own].any()}
+        marks = {label: parts[own[~is_area[own]]] for label, own in members.items() if not is_area[own].all()}
 
         label_of_unit = np.array([*self.names, None], dtype=object)[self.codes]
         elsewhere = (self.codes >= 0) & (np.array([*today, None], dtype=object)[part_of_unit] != label_of_unit)
         their_areas = np.array([areas.get(label) for label in label_of_unit[elsewhere]], dtype=object)
         shapely.prepare(their_areas)
         is_near = shapely.dwithin(their_areas, shapely.points(self.xy[elsewhere]), self.reach)
-        return areas, set(label_of_unit[elsewhere][~is_near])
+        return areas, marks, set(label_of_unit[elsewhere][~is_near])
 
     def _labels_today(self, parts: np.ndarray, drawn_as: np.ndarray, part_of_unit: np.ndarray) -> np.ndarray:
         """The label of the units in each part, or ``None``. A part without units keeps that of its fellows."""
         votes = pd.DataFrame({"part": part_of_unit, "code": self.codes})[part_of_unit >= 0]
         as_drawn = pd.Index(self.names).get_indexer(drawn_as)[votes["part"]]
         dissent = votes[(votes["code"] != as_drawn) | (as_drawn < 0)]
-        borders = shapely.boundary(parts)[dissent["part"]]
+        borders = shapely.boundary(parts[dissent["part"]])
         is_at_border = shapely.dwithin(borders, shapely.points(self.xy[dissent.index]), self.reach)
         votes = votes.drop(dissent.index[is_at_border])
 
@@ -147,11 +163,14 @@ class _Section:
         followed = np.array([renamed.get(label, label) for label in drawn_as], dtype=object)
         return np.where(has_votes, voted, followed)
 
-    def _lie_by_their_label(self, parts: np.ndarray, today: np.ndarray) -> np.ndarray:
+    def _belong_here(self, parts: np.ndarray, today: np.ndarray) -> np.ndarray:
+        """Those that lie by their label. If any do, so do those among the units that have no label to go by."""
         found = np.zeros(len(parts), dtype=bool)
         for code, label in enumerate(self.names):
             own = today == label
             found[own] = shapely.dwithin(parts[own], shapely.multipoints(self.xy[self.codes == code]), self.reach)
+        if found.any():
+            found |= shapely.intersects(parts, shapely.box(*self.xy.min(axis=0), *self.xy.max(axis=0)))
         return found
 
 

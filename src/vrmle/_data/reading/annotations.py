@@ -13,7 +13,7 @@ from vrmle._data import keys
 from vrmle._data.reading.fields import column, in_memory, read_labels
 from vrmle._data.reading.samples import GLOBAL_COORDINATES
 
-#: A text column with more labels than this is taken for identifiers, not for types.
+#: Each label's share is kept for a column with at most this many.
 MAX_LABELS = 200
 UNLABELLED = "(unlabelled)"
 _QUANTITY = re.compile(r"count|area|total|size|volume|^n_?[A-Z_]|^num|width|height|^(array|grid)_|^m(ax|ean|in)", re.I)
@@ -49,22 +49,39 @@ def carry_annotations(
             columns[keys.safe_key(name)] = _means(values.to_numpy(np.float64, na_value=np.nan), bin_of_cell)
             if not are_numbered_labels(name, values):
                 continue
-        elif not isinstance(values.dtype, pd.CategoricalDtype) and values[:5000].astype(str).nunique() > MAX_LABELS:
-            continue  # spares sorting a million cell ids
+        elif name not in regions and _are_ids(values):
+            continue
         codes, labels = read_labels(values)
+        if labels or name in regions:
+            commonest = _commonest(bin_of_cell, codes, counts_unlabelled=name in regions)
+            columns.setdefault(
+                keys.safe_key(name), pd.Categorical.from_codes(commonest, pd.Index(labels, dtype=object))
+            )
         if not 0 < len(labels) <= MAX_LABELS:
             continue
         codes = np.where(codes < 0, len(labels), codes)
         cells = _tally(bin_of_cell, codes, np.ones(len(codes)))
-        commonest = np.where(cells[:, : len(labels)].any(axis=1), cells[:, : len(labels)].argmax(axis=1), -1)
-        if name in regions:
-            commonest[cells.argmax(axis=1) == len(labels)] = -1
-        columns.setdefault(keys.safe_key(name), pd.Categorical.from_codes(commonest, pd.Index(labels, dtype=object)))
         library = _tally(bin_of_cell, codes, cell_library)
         library = np.where(library.any(axis=1, keepdims=True), library, cells)
         headers = [keys.safe_key(label) or "(blank)" for label in [*labels, UNLABELLED]][: cells.shape[1]]
         shares[keys.composition_key(name)] = pd.DataFrame(library / library.sum(axis=1, keepdims=True), names, headers)
     return columns, shares
+
+
+def _are_ids(values: pd.Series) -> bool:
+    """Hardly two cells share one. A few thousand cells tell, which spares sorting a million ids."""
+    some = values[:5000].dropna().astype(str)
+    return bool(some.nunique() > max(MAX_LABELS, 0.8 * len(some)))
+
+
+def _commonest(bin_of_cell: np.ndarray, codes: np.ndarray, counts_unlabelled: bool) -> np.ndarray:
+    """Each bin's code, or -1. Of two that tie the first wins, and no label comes last."""
+    none = codes.max(initial=0) + 1
+    votes = np.where(codes < 0, float(counts_unlabelled), 1)
+    table = sparse.csr_matrix((votes, (bin_of_cell, np.where(codes < 0, none, codes))))
+    row = np.repeat(np.arange(table.shape[0]), np.diff(table.indptr))
+    winners = table.indices[np.lexsort((-table.data, row))[table.indptr[:-1]]]
+    return np.where(winners == none, -1, winners)
 
 
 def carry_proportions(

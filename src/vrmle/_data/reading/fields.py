@@ -192,8 +192,16 @@ def _other_name(adata: AnnData, name: str) -> str:
     return ""
 
 
-def check_column_name(name: Any, library_key: str | None) -> None:
+def link_columns(adata: AnnData) -> list[str]:
+    """Those that tie a SpatialData's table to its elements."""
+    links = adata.uns.get("spatialdata_attrs", {})
+    return [str(links[name]) for name in ("region_key", "instance_key") if name in links]
+
+
+def check_column_name(adata: AnnData, name: Any, library_key: str | None) -> None:
     """For a column that is about to be written to obs."""
+    if isinstance(name, str) and name in link_columns(adata):
+        raise ValueError(f"obs[{name!r}] links this table to its SpatialData. Pass another key_added.")
     if (
         not isinstance(name, str)
         or not name

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from vrmle._core.geometry.layout import Layout
 from vrmle._data.reading.fields import check_anndata, suggest
 
 _TILE = 2048  # pixels a side
@@ -95,3 +96,51 @@ def read_cells(
     if missing := int(np.isnan(xy).any(axis=1).sum()):
         raise ValueError(f"{missing:,} cells of the table have no shape in {list(regions)}. Drop them from the table.")
     return table, xy, library_key
+
+
+def to_annotated(sdata: Any, table: AnnData, name: str, layout: Layout) -> dict[str, np.ndarray]:
+    """By sample, the matrix from the element ``name`` to the own coordinates of the element that its cells annotate."""
+    from spatialdata.transformations import get_transformation
+
+    annotated = annotated_rows(sdata, table)
+    if not annotated:
+        raise ValueError(
+            "The table annotates no element, so its coordinate system is not known. Link it with "
+            "sdata.set_table_annotates_spatialelement, or pass transform= or scale=."
+        )
+    own = get_transformation(sdata[name], get_all=True)
+    found: dict[str, np.ndarray] = {}
+    for region, rows in annotated.items():
+        theirs = get_transformation(sdata[region], get_all=True)
+        routes = [np.linalg.inv(_matrix(theirs[system])) @ _matrix(own[system]) for system in own if system in theirs]
+        if not all(np.allclose(route, routes[0], atol=1e-6) for route in routes):
+            raise ValueError(
+                f"The coordinate systems {[system for system in own if system in theirs]} put {name!r} in different "
+                f"places on {region!r}. Remove the transformations that do not hold, or pass transform=."
+            )
+        if not routes and len(annotated) == 1:
+            routes = [_by_way_of_others(sdata, name, region)]
+        found |= {layout.sample_names[sample]: routes[0] for sample in np.unique(layout.sample[rows]) if routes}
+    if not found or (len(found) > 1 and len(annotated) > 1):
+        raise ValueError(
+            f"{name!r} shares a coordinate system with {len(found)} of the samples {list(annotated)}. Give the sample "
+            "that it was drawn on a system of its own, and put the shapes in that."
+        )
+    return found
+
+
+def _matrix(transformation: Any) -> np.ndarray:
+    """An element in three dimensions is seen from above."""
+    try:
+        return np.asarray(transformation.to_affine_matrix(("x", "y"), ("x", "y")))
+    except ValueError:
+        return np.asarray(transformation.to_affine_matrix(("x", "y", "z"), ("x", "y", "z")))[np.ix_(*[[0, 1, 3]] * 2)]
+
+
+def _by_way_of_others(sdata: Any, name: str, region: str) -> np.ndarray:
+    from spatialdata.transformations import get_transformation_between_coordinate_systems
+
+    try:
+        return _matrix(get_transformation_between_coordinate_systems(sdata, sdata[name], sdata[region]))
+    except RuntimeError as error:
+        raise ValueError(f"No one transformation leads from {name!r} to {region!r}. Pass transform=.") from error

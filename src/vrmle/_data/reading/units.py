@@ -1,11 +1,10 @@
-"""The unit of the coordinates, and the tissue images that go with them."""
+"""The unit of the coordinates, and each sample's entry in ``uns["spatial"]``."""
 
 import copy
 import re
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from anndata import AnnData
 
 from vrmle._data import keys
@@ -50,16 +49,6 @@ def library_of(adata: AnnData, sample: str, n_samples: int) -> Mapping[str, Any]
     if n_samples == 1 and len(found) == 1:
         return next(iter(found.values()))
     return found.get(keys.safe_key(sample), {})
-
-
-def tissue_image(adata: AnnData, sample: str, n_samples: int) -> tuple[np.ndarray, float] | None:
-    """A sample's image, and its pixels to one unit of the coordinates."""
-    library = library_of(adata, sample, n_samples)
-    for resolution in ("hires", "lowres"):
-        scale = library.get("scalefactors", {}).get(f"tissue_{resolution}_scalef")
-        if scale is not None and resolution in library.get("images", {}):
-            return np.asarray(library["images"][resolution]), float(scale)
-    return None
 
 
 def about_the_tissue(adata: AnnData) -> dict[str, Any]:

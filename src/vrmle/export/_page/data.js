@@ -89,7 +89,9 @@ async function loadUnits() {
   // One box for every sample, so that all are drawn at one scale.
   const [width, height] = [0, 1].map((axis) => Math.max(...UNITS.extent.map((size, s) => size[axis] + 1.5 * UNITS.pitch[s][axis])));
   UNITS.box = [Math.max(width, height / 1.4), height];
-  UNITS.pictures = await Promise.all(UNITS.images.map((image) => image && createImageBitmap(new Blob([bytesOf(image.jpeg)], { type: "image/jpeg" }))));
+  for (const image of [...UNITS.images, ...UNITS.stained].filter(Boolean)) {
+    image.bitmap = await createImageBitmap(new Blob([bytesOf(image.jpeg)], { type: "image/jpeg" }));
+  }
 }
 
 const perTenThousand = (counts, library) => counts.map((count, at) => (library[at] > 0 ? (1e4 * count) / library[at] : 0));

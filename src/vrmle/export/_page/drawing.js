@@ -6,7 +6,8 @@ const regions = [];
 let sketching = null;
 let describedRegion = null;
 let regionsDrawn = 0;
-const DRAWING_HINT = "Click the corners on a map, or drag round the region. A double click or Enter ends it, and Escape cancels.";
+const DRAWING_HINT = "Click the corners on a map, or drag round the region. A double click or Enter ends it, and Escape cancels."
+  + (UNITS.images.some(Boolean) ? " Slide to Image to draw on the tissue alone." : "");
 
 function setDrawing(on) {
   sketching = on ? { sample: null, points: [] } : null;

@@ -84,9 +84,10 @@ function paint(canvas, frame, colours, opacity) {
   const context = Object.assign(canvas, { width, height }).getContext("2d", { willReadFrequently: true });
   context.fillStyle = BACKDROP;
   context.fillRect(0, 0, width, height);
-  if (opacity !== undefined && UNITS.pictures[sample]) {
+  const picture = (byId("show-stained").checked && UNITS.stained[sample]) || UNITS.images[sample];
+  if (opacity !== undefined && picture) {
     const origin = toPixels(frame, UNITS.corners[sample].map((place) => -place));
-    context.drawImage(UNITS.pictures[sample], ...origin, ...UNITS.images[sample].size.map((length) => length * scale));
+    context.drawImage(picture.bitmap, ...origin, ...picture.size.map((length) => length * scale));
     context.globalAlpha = opacity;
   }
   context.drawImage(layer, 0, 0);

@@ -150,8 +150,9 @@ function startView() {
   byId("zoom-in").onclick = () => zoom(ZOOM_STEP);
   byId("zoom-out").onclick = () => zoom(1 / ZOOM_STEP);
   byId("reset-view").onclick = resetView;
-  byId("opacity").oninput = byId("show-outlines").onchange = redraw;
-  byId("opacity-control").hidden = !UNITS.pictures.some(Boolean);
+  byId("opacity").oninput = byId("show-stained").onchange = byId("show-outlines").onchange = redraw;
+  byId("opacity-control").hidden = !UNITS.images.some(Boolean);
+  byId("stained-control").hidden = !UNITS.stained.some(Boolean);
   byId("outline-control").hidden = !DATA.outlines.length;
   byId("outline-legend").append(...OUTLINE_NAMES.map((name) => element("span", {}, swatch(outlineColour(name)), name)));
 }
