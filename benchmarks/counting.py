@@ -1,13 +1,15 @@
-"""Binning molecules beside reading them, and cell types on real tissue. Name the parts to run: molecules, types."""
+"""Binning molecules beside reading them, and cell types on real tissue. ARGS names the parts: molecules, gem, types."""
 
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import csv
 from timing import in_new_process, timed_in_new_process
 from tissues import load
 
@@ -33,26 +35,47 @@ def write_molecules(path: Path, n_rows: int) -> None:
     writer.close()
 
 
-def molecules() -> None:
+def beside_reading(name: str, write: Callable[[Path, int], None], read: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "transcripts.parquet"
+        path = Path(folder) / name
         warm = "import pandas, vrmle, pyarrow.parquet as pq; import numpy as np\n"
         warm += "vrmle.pp.bin_transcripts(pandas.DataFrame({'x': (x := np.float32([1, 9])), 'y': x, 'gene': 'a'}), 5)"
         idle = in_new_process(warm)[1]
         for n_rows in (10_000_000, 100_000_000):
-            write_molecules(path, n_rows)
+            write(path, n_rows)
             call = f"bins = vrmle.pp.bin_transcripts({str(path)!r}, 25)"
-            reading, binning = (
-                timed_in_new_process(warm, code) for code in (f"pq.read_table({str(path)!r}, columns={COLUMNS})", call)
-            )
+            reading, binning = (timed_in_new_process(warm, code) for code in (read.format(path=str(path)), call))
             size = (
                 f"\nopen({str(path.with_name('size'))!r}, 'w').write(str(bins.X.data.nbytes + bins.X.indices.nbytes))"
             )
             peak, result = in_new_process(f"{warm}\n{call}{size}")[1], int(path.with_name("size").read_text()) / 1e9
             print(
-                f"{n_rows:,} molecules: {binning:.1f} s, {binning / reading:.2f} times the reading; result "
+                f"{n_rows:,} rows of {name}: {binning:.1f} s, {binning / reading:.2f} times the reading; result "
                 f"{result:.2f} GB, and {peak - idle - result:.2f} GB beyond it"
             )
+
+
+def write_gem(path: Path, n_rows: int) -> None:
+    """Simulated, on 5 × 5 mm with 20,000 genes. As in a real one, the rows go by gene."""
+    rng = np.random.default_rng(0)
+    names = pa.array([f"Gene{number}" for number in range(20_000)])
+    shares = np.cumsum(rng.lognormal(0, 1.5, len(names)))
+    with path.open("wb") as file:
+        file.write(b"geneID\tx\ty\tMIDCount\n")
+        for start in range(0, n_rows, 1_000_000):
+            genes = names.take(np.searchsorted(shares, np.arange(start, start + 1_000_000) * (shares[-1] / n_rows)))
+            columns = [genes, *rng.integers(10_000, size=(2, len(genes))), rng.geometric(0.65, len(genes))]
+            options = csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none")
+            csv.write_csv(pa.table(columns, ["gene", "x", "y", "count"]), file, options)
+
+
+def gem() -> None:
+    reading = "from pyarrow import csv; csv.read_csv({path!r}, parse_options=csv.ParseOptions(delimiter='\\t'))"
+    beside_reading("chip.gem", write_gem, reading)
+
+
+def molecules() -> None:
+    beside_reading("transcripts.parquet", write_molecules, f"pq.read_table({{path!r}}, columns={COLUMNS})")
 
 
 def types() -> None:
@@ -89,5 +112,5 @@ def figures() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("molecules", "types"):
+    for part in sys.argv[1:] or ("molecules", "gem", "types"):
         globals()[part]()

@@ -136,3 +136,19 @@ def test_format_3_still_opens(tmp_path, suffix):
     assert len(vr.pl.regions(bins, "HLA-A/B")) > 1 and vr.pl.gradient(bins, "HLA-A/B").lines
     vr.export.report(bins, tmp_path / "report.html", cells=cells)
     assert not [key for key in (*bins.uns, *cells.uns) if key.endswith("_replaced")]
+
+
+@pytest.mark.filterwarnings("ignore:Setting aside")
+def test_format_4_still_opens(tmp_path):
+    bins = ad.read_h5ad(FIXTURES / "format_4.h5ad")
+    table = vr.get.results(bins)
+    assert bins.uns["vrmle"]["format_version"] == 4 and set(table["relative_to"]) == {"cells"}
+    assert table["pooled_score"].notna().all() and vr.get.samples(bins)["n_set_aside"].sum() == 1
+    vr.pp.distance(bins, "region", "pin")
+    assert bins.obs["distance_to_pin"].min() < 40
+    vr.export.report(bins, tmp_path / "report.html")
+    assert not [key for key in bins.uns if key.endswith("_replaced")]
+
+
+def test_the_programs_of_format_3_have_no_firmness():
+    assert vr.get.programs(ad.read_h5ad(FIXTURES / "format_3.h5ad"))["firmness"].isna().all()

@@ -71,4 +71,4 @@ def test_the_real_nuclei_in_our_plot_and_squidpys(shared):
         pixels = np.asarray(ax.images[0].get_array())[..., 0]
         left, right, bottom, top = ax.images[0].get_extent()
         column, row = ((xy - [left, top]) / [right - left, bottom - top] * pixels.shape[::-1]).astype(int).T
-        assert np.median(pixels[row, column]) > pixels.mean() + 50
+        assert np.median(pixels[row, column]) - pixels.min() > 10 * (pixels.mean() - pixels.min())

@@ -1,5 +1,6 @@
 """From the command's input to bins, loading no more than is used."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from vrmle import pp
+from vrmle._core.geometry.grid import check_request
 from vrmle._core.icar.graph import check_size
 from vrmle._core.log import logger, tell, warn
 from vrmle._core.options import option
@@ -19,6 +21,7 @@ from vrmle._data.reading.fields import read_depth
 from vrmle._data.reading.layout import are_bins, read_layout
 from vrmle._data.reading.matrix import first_rows, pick_matrix
 from vrmle._data.reading.samples import are_visium_spots, on_tissue
+from vrmle.io._asked import Asked
 from vrmle.io._images import with_wanted_image
 from vrmle.io._joining import joined
 from vrmle.io._read import genes_on_tissue, in_memory_alone, opened, to_microns, with_counts
@@ -44,17 +47,19 @@ class Reading:
     normalized: bool = False
     transcripts: bool = False
     image: bool | Path = True
+    unit_size: float | None = None
 
 
 @contextmanager
 def loaded(source: Path | pd.DataFrame, how: Reading, scratch: Path | None = None) -> Iterator[tuple[AnnData, str]]:
     """The cells of a run, or of all the runs of a sample sheet, and their platform."""
+    check_request(how.bin_size, how.n_bins, how.shape)
     if isinstance(source, Path) and how.transcripts:
-        bins = pp.bin_transcripts(source, how.bin_size or _MOLECULE_BIN, prefix=how.prefix)
+        bins = pp.bin_transcripts(source, how.bin_size or _MOLECULE_BIN, prefix=how.prefix, unit_size=how.unit_size)
         yield with_wanted_image(bins, how.image), "molecules"
         return
     if isinstance(source, Path):
-        with opened(source, how.prefix, how.image) as (cells, platform):
+        with opened(source, Asked(how.prefix, how.image, how.unit_size, how.bin_size)) as (cells, platform):
             yield prepared(cells, how), platform
         return
     if isinstance(how.image, Path):
@@ -145,11 +150,11 @@ def to_bins(cells: AnnData, how: Reading) -> AnnData:
 
 
 def _as_they_are(cells: AnnData, how: Reading) -> AnnData:
-    if how.bin_size is not None and not how.transcripts:
-        reason = "--no-binning was given" if how.no_binning else "the input holds bins already"
-        raise ValueError(f"--bin-size has no effect, since {reason}. Leave it out.")
     check_size(cells.n_obs)
     layout = read_layout(cells, how.library_key, how.spatial_key)
+    if how.bin_size is not None and not (are_bins(cells.obs) and math.isclose(layout.spacing, how.bin_size)):
+        reason = "--no-binning was given" if how.no_binning else "the input holds bins already"
+        raise ValueError(f"--bin-size has no effect, since {reason}. Leave it out.")
     units = genes_on_tissue(in_memory_alone(cells))
     pp.covariates(units, library_key=layout.library_key, spatial_key=layout.spatial_key)
     if how.min_counts:

@@ -22,6 +22,7 @@ _FLAGS = {
     for name in (
         *("layer", "prefix", "spatial_key", "library_size", "bin_size", "n_bins", "min_counts", "n_jobs"),
         *("extra", "composition", "condition", "subject", "reference", "max_distance", "relative_to"),
+        "unit_size",
     )
 } | {
     "library_key": "--sample-key",
@@ -79,10 +80,9 @@ def _parser() -> argparse.ArgumentParser:
         add("--spatial-key", default="spatial", metavar="KEY", help="the obsm entry of coordinates")
 
     add = command("screen", "Rank every gene, find the programs, and write a report.")
-    add_input(
-        add, help="a Xenium, Visium, Visium HD, MERSCOPE or CosMx folder, an .h5ad, a .zarr, or a .csv sample sheet"
-    )
+    add_input(add, help="a run's folder, an .h5ad, .zarr, .gem or .gef, or a .csv sample sheet")
     add("--bin-size", type=float, metavar="N", help="in the coordinates' unit (default: about ten cells a bin)")
+    add("--unit-size", type=float, metavar="N", help="the µm in a unit of the input, in the place of the assumed")
     add("--shape", choices=("square", "hex"), default="square", help="of the bins")
     add("--transcripts", action="store_true", help="bin the run's molecules, and not its cells (default size: 25 µm)")
     add(

@@ -37,7 +37,9 @@ def screen(source: Path, output: Path, *, overwrite: bool, **flags: Any) -> None
     asked["title"] = asked["title"] or _title(source)
     wanted = Wanted(**asked)
     _check_flags(wanted, how)
-    sets = wanted.gene_sets and read_gene_sets(wanted.gene_sets)
+    sets = wanted.gene_sets
+    if sets is not None:
+        read_gene_sets(sets)  # to refuse a bad file before the run is read
 
     with ExitStack() as stack:
         folder = stack.enter_context(staged(output, OWNED, overwrite))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from vrmle._core.log import logger, warn
 from vrmle.io._files import read_file
+from vrmle.io._labels import NO_VALUE, spelt_alike, tidy
 from vrmle.io._text import Header, Text, clean, is_row_name
 
 #: Each column, and the headers that it is known by.
@@ -55,7 +56,15 @@ def read_sheet(path: Path) -> pd.DataFrame:
 
 def _read(path: Path) -> pd.DataFrame:
     text = Text.of(path, _HEADER)
-    table = pd.concat(text.chunks(text=text.names)).map(lambda field: unicodedata.normalize("NFC", field), "ignore")
+    table = pd.concat(text.chunks(text=text.names)).astype(object)
+    for name in table:
+        is_path = name in ("path", "regions")
+        values = table[name].map((lambda field: unicodedata.normalize("NFC", field)) if is_path else tidy, "ignore")
+        # NA may be the name of a sample or a condition. Elsewhere it is what R writes for no value.
+        is_label = name in ("sample", "subject", "condition")
+        if is_label and (values == "NA").any():
+            logger.info(f"Taking NA in {path.name} for the name of a {name}. If it means none, remove that line.")
+        table[name] = values.astype(object).where(~values.isin(() if is_label else NO_VALUE), None)
     as_written = {
         clean(header): table[name]
         for header, name in zip(text.header, text.names, strict=True)
@@ -98,9 +107,7 @@ def _check_labels(path: Path, table: pd.DataFrame) -> None:
                 "of its own."
             )
     for name in table.columns.intersection(["subject", "condition"]):
-        labels = table[name].drop_duplicates()
-        alike = labels[labels.str.casefold().str.replace(r"\s+", "", regex=True).duplicated(keep=False)]
-        if len(alike):
+        if alike := spelt_alike(table[name]):
             raise ValueError(
-                f"{path} spells a {name} in several ways: {list(alike)}. Make them the same, or clearly different."
+                f"{path} spells a {name} in several ways: {alike}. Make them the same, or clearly different."
             )

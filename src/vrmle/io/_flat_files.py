@@ -18,6 +18,7 @@ from vrmle._core.log import logger, warn
 from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.reading.units import MICRONS
+from vrmle.io._asked import Asked
 from vrmle.io._files import Platform, read_file
 from vrmle.io._text import Header, TableError, Text, as_annotations, as_ids, is_row_name, read_table
 
@@ -47,19 +48,22 @@ def read_merscope(folder: Path, prefix: str | None) -> AnnData:
     return _cells(counts, obs, genes, centre, 1)
 
 
-def read_cosmx(folder: Path, prefix: str | None) -> AnnData:
+def cosmx_pixel(asked: Asked) -> float:
+    return asked.scale_or(COSMX_PIXEL, "a CosMx pixel", "though prototype instruments had 0.168 or 0.18")
+
+
+def read_cosmx(folder: Path, asked: Asked) -> AnnData:
     def number_and_field(names: list[str]) -> tuple[list[str], list[str]]:
         return ["cell_ID", "fov"], [name for name in names if name in ("cell", "cell_id", "X") or is_row_name(name)]
 
     centres = {unit: [f"Center{axis}_global_{unit}" for axis in "XY"] for unit in ("px", "mm")}
     ids = Header({"fov": "fov", "cell_ID": "cell_id"}, ("fov", "cell_ID"), "Restore CosMx's header")
     cells = replace(ids, known={**ids.known} | {name: name.lower() for names in centres.values() for name in names})
-    counts, obs, genes = _read_pair(COSMX.find(folder, prefix), ids, cells, number_and_field)
+    counts, obs, genes = _read_pair(COSMX.find(folder, asked.prefix), ids, cells, number_and_field)
     obs["fov"] = pd.Categorical(obs.index.str.rpartition("_").get_level_values(2))
     if centres["px"][0] not in obs and centres["mm"][0] in obs:
-        return _cells(counts, obs, genes, centres["mm"], 1000)
-    logger.info(f"Taking a CosMx pixel as {COSMX_PIXEL} µm. Prototype instruments had 0.168 or 0.18.")
-    return _cells(counts, obs, genes, centres["px"], COSMX_PIXEL)
+        return _cells(counts, obs, genes, centres["mm"], asked.scale or 1000)
+    return _cells(counts, obs, genes, centres["px"], cosmx_pixel(asked))
 
 
 def _read_pair(

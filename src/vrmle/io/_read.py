@@ -14,36 +14,38 @@ from vrmle._data import keys
 from vrmle._data.reading.counts import check_counts, holds_counts
 from vrmle._data.reading.features import is_gene
 from vrmle._data.reading.fields import read_coordinates
+from vrmle._data.reading.layout import are_bins
 from vrmle._data.reading.matrix import load_csr, pick_matrix
 from vrmle._data.reading.samples import on_tissue
 from vrmle._data.reading.units import MICRONS, PIXELS, libraries, read_unit
+from vrmle.io._asked import Asked
 from vrmle.io._files import run_at, visible
-from vrmle.io._flat_files import COSMX, COSMX_PIXEL, MERSCOPE, read_cosmx, read_merscope
+from vrmle.io._flat_files import COSMX_PIXEL
 from vrmle.io._images import Wanted, with_wanted_image
+from vrmle.io._plain import PLAIN
+from vrmle.io._platforms import ACCEPTED, READERS
+from vrmle.io._stereo import STEREO_SEQ
+from vrmle.io._stereo_files import is_stereo_file
 from vrmle.io._stored import holding, is_zarr, open_stored
-from vrmle.io._visium import SEGMENTED, VISIUM, in_microns, microns_per_pixel, read_segmented, read_visium, squares_in
-from vrmle.io._xenium import XENIUM, read_run
-
-_PLATFORMS = (
-    (XENIUM, lambda folder, prefix: read_run(folder, prefix, True)),
-    (VISIUM, read_visium),
-    (SEGMENTED, read_segmented),
-    (MERSCOPE, read_merscope),
-    (COSMX, read_cosmx),
-)
-_ACCEPTED = "Pass the folder of a Xenium, Visium, Visium HD, MERSCOPE or CosMx run, unzipped, or an .h5ad or .zarr."
+from vrmle.io._visium import VISIUM, in_microns, microns_per_pixel, squares_in
 
 
 def read(
-    path: str | os.PathLike[str], *, layer: str | None = None, prefix: str | None = None, image: Wanted = True
+    path: str | os.PathLike[str],
+    *,
+    layer: str | None = None,
+    prefix: str | None = None,
+    image: Wanted = True,
+    unit_size: float | None = None,
 ) -> AnnData:
-    """Read a Xenium, Visium, Visium HD, MERSCOPE or CosMx run, or an AnnData in an ``.h5ad`` or ``.zarr``.
+    """Read a run of any platform in :doc:`/inputs`, or an AnnData in an ``.h5ad`` or ``.zarr``.
 
     Parameters
     ----------
     path
         The file, the run's folder, or a folder above one run. Of Visium HD the 8 µm squares are read, unless you pass
-        the folder of another size, or ``segmented_outputs`` for Space Ranger 4's cells.
+        the folder of another size, or ``segmented_outputs`` for Space Ranger 4's cells. Stereo-seq's counts come in
+        squares of 25 µm, unless the file has cells.
     layer
         For a stored AnnData: the layer of raw counts. By default X, or else a layer or ``.raw`` that holds counts.
     prefix
@@ -51,6 +53,8 @@ def read(
     image
         ``True`` brings a reduced copy of the run's own image, and of a Xenium run's aligned H&E. ``False`` leaves them
         out. A path names another image to show, such as an H&E with its alignment file beside it.
+    unit_size
+        The µm in one unit of the files' coordinates, in the place of the one that is assumed and announced.
 
     Returns
     -------
@@ -65,55 +69,73 @@ def read(
     >>> cells.shape, cells.uns["spatial_unit"]
     ((20000, 60), 'µm')
     """
-    with opened(Path(path).expanduser(), prefix, image) as (cells, _):
+    with opened(Path(path).expanduser(), Asked(prefix, image, unit_size)) as (cells, _):
         cells = in_memory_alone(with_counts(cells, layer))
     check_counts(cells.X, cells, None, f"or read the file with anndata and bin it with {option('normalized', True)}")
     return to_microns(genes_on_tissue(cells))
 
 
 @contextmanager
-def opened(path: Path, prefix: str | None, image: Wanted = True) -> Iterator[tuple[AnnData, str]]:
+def opened(path: Path, asked: Asked) -> Iterator[tuple[AnnData, str]]:
     """The cells, and their platform or "AnnData". The matrices of the latter stay on disk."""
     path, platform = _recognise(path)
     if platform == "AnnData":
-        if prefix is not None:
+        if asked.prefix is not None:
             logger.info(f"{option('prefix')} is for a run's folder, and has no effect on a stored AnnData.")
         with open_stored(path) as cells:
-            yield with_wanted_image(cells, image), platform
-    else:
-        reader = next(reader for each, reader in _PLATFORMS if each.name == platform)
-        is_plain_xenium = platform == XENIUM.name and image is not True
-        cells = read_run(path, prefix, False) if is_plain_xenium else reader(path, prefix)
-        yield with_wanted_image(genes_on_tissue(cells), image), platform
+            yield with_wanted_image(_rescaled(cells, asked.scale), asked.image), platform
+        return
+    reader = READERS[platform]
+    if reader.is_in_microns and asked.scale not in (None, 1):
+        raise ValueError(f"{platform}'s coordinates are in µm already. Leave {option('unit_size')} out.")
+    yield with_wanted_image(genes_on_tissue(reader.read(path, asked)), asked.image), platform
+
+
+def _rescaled(cells: AnnData, scale: float | None) -> AnnData:
+    if scale is None:
+        if read_unit(cells) is None and {"resolution", "bin_type"} <= cells.uns.keys():  # as stereopy writes it
+            pitch = float(np.ravel(cells.uns["resolution"])[0]) / 1000
+            logger.info(f"The coordinates count steps of the chip. For µm, pass {option('unit_size', pitch or 0.5)}.")
+        return cells
+    if read_unit(cells) == MICRONS or are_bins(cells.obs):
+        raise ValueError(f"These are bins, or are in µm already. Leave {option('unit_size')} out.")
+    cells.obsm["spatial"] = scale * read_coordinates(cells, "spatial")
+    cells.uns["spatial"] = {name: in_microns(dict(library), scale) for name, library in libraries(cells).items()}
+    cells.uns[keys.UNIT] = MICRONS
+    return cells
 
 
 def _recognise(path: Path) -> tuple[Path, str]:
     if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist. {_ACCEPTED}")
+        raise FileNotFoundError(f"{path} does not exist. {ACCEPTED}")
     if path.suffix.lower() == ".h5ad" or is_zarr(path):
         return path, "AnnData"
+    if is_stereo_file(path):
+        return path, STEREO_SEQ.name
     if path.is_file():
         platform = _with_counts(path.parent)
-        remedy = f"It belongs to a {platform} run: pass {path.parent}." if platform else _ACCEPTED
+        remedy = f"It belongs to a {platform} run: pass {path.parent}." if platform else ACCEPTED
         raise ValueError(f"{path} is a file, and not an .h5ad. {remedy}")
     for platform_of in (_with_counts, _with_a_part):  # the second only leads to an error that says what is missing
         if run := run_at(path, platform_of):
             return run, platform_of(run)
     names = [entry.name for entry in visible(path)]
     found = f"holds {names[:8]}{' and more' if names[8:] else ''}" if names else "is empty"
-    raise ValueError(f"There is no run in {path}, which {found}. {_ACCEPTED}")
+    raise ValueError(f"There is no run in {path}, which {found}. {ACCEPTED}")
 
 
 def _with_counts(folder: Path) -> str:
     if squares_in(folder):
         return VISIUM.name
     # A bare matrix.mtx beside a user's list of cells must not pass for Xenium, if Visium's positions are there.
-    found = [platform for platform, _ in _PLATFORMS if platform.has_counts(folder)]
+    found = [reader.platform for reader in READERS.values() if reader.platform.has_counts(folder)]
     return max(found, key=lambda each: (each.has_a_part(folder), each is VISIUM)).name if found else ""
 
 
 def _with_a_part(folder: Path) -> str:
-    return next((platform.name for platform, _ in _PLATFORMS[::-1] if platform.has_a_part(folder)), "")
+    # Any folder may hold a coordinates.csv, such as a drawing's.
+    found = [name for name, reader in READERS.items() if reader.platform.has_a_part(folder)]
+    return max(found[::-1], key=PLAIN.name.__ne__, default="")
 
 
 def with_counts(cells: AnnData, layer: str | None) -> AnnData:

@@ -53,7 +53,7 @@ def open_bytes(source: Source) -> Any:
         return gzip.GzipFile(fileobj=io.BytesIO(source)) if source[:2] == b"\x1f\x8b" else io.BytesIO(source)
     with source.open("rb") as file:
         start = file.read(4)
-    if start == b"PK\x03\x04":
+    if start == b"PK\x03\x04" and zipfile.is_zipfile(source):
         with zipfile.ZipFile(source) as archive:
             members = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
             if len(members) == 1:

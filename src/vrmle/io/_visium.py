@@ -22,6 +22,7 @@ from vrmle._data.keeping import entries
 from vrmle._data.reading.frame import FULL_IMAGE
 from vrmle._data.reading.samples import are_visium_spots
 from vrmle._data.reading.units import MICRONS
+from vrmle.io._asked import Asked
 from vrmle.io._clusters import read_clusters
 from vrmle.io._files import Platform, matrix_names, read_file
 from vrmle.io._matrix import read_matrix
@@ -63,24 +64,24 @@ def squares_in(folder: Path) -> Path | None:
     return next((path for path in squares if path.name == "square_008um"), squares[-1]) if squares else None
 
 
-def read_visium(folder: Path, prefix: str | None) -> AnnData:
+def read_visium(folder: Path, asked: Asked) -> AnnData:
     if squares := squares_in(folder):
         cells = " For cells, pass segmented_outputs." if (folder / "segmented_outputs").is_dir() else ""
         logger.info(f"Reading Visium HD's {squares.name}. For another size, pass that folder.{cells}")
-    files = VISIUM.find(squares or folder, prefix)
+    files = VISIUM.find(squares or folder, asked.prefix)
     places = read_file(_read_positions, files["table of positions"])
     xy = places[["pxl_col_in_fullres", "pxl_row_in_fullres"]].to_numpy(np.float64, copy=True)
-    return _in_microns(files, "table of positions", places[_COLUMNS[:3]], xy)
+    return _in_microns(files, "table of positions", places[_COLUMNS[:3]], xy, asked)
 
 
-def read_segmented(folder: Path, prefix: str | None) -> AnnData:
+def read_segmented(folder: Path, asked: Asked) -> AnnData:
     """The cells of Space Ranger 4, each at the centre of its outline."""
-    files = SEGMENTED.find(folder, prefix)
+    files = SEGMENTED.find(folder, asked.prefix)
     barcodes, xy = read_file(_read_outlines, files["file of outlines"])
-    return _in_microns(files, "file of outlines", pd.DataFrame(index=barcodes), xy)
+    return _in_microns(files, "file of outlines", pd.DataFrame(index=barcodes), xy, asked)
 
 
-def _in_microns(files: dict[str, Path], part: str, places: pd.DataFrame, xy: np.ndarray) -> AnnData:
+def _in_microns(files: dict[str, Path], part: str, places: pd.DataFrame, xy: np.ndarray, asked: Asked) -> AnnData:
     """The matrix, joined to the ``places`` that were read from that ``part``, whose ``xy`` are in pixels."""
     counts, barcodes, features = read_file(read_matrix, files["count matrix"])
     rows = places.index.get_indexer(barcodes)
@@ -95,7 +96,10 @@ def _in_microns(files: dict[str, Path], part: str, places: pd.DataFrame, xy: np.
         own = np.asarray(areas == name)
         folder = files[part].parent / "spatial" / name
         library = _read_library(files if len(areas.categories) == 1 else _beside(folder))
-        scale = microns_per_pixel(library["scalefactors"], xy[own], places[own])
+        scale = asked.scale or microns_per_pixel(library["scalefactors"], xy[own], places[own])
+        is_other_array = "array_row" in places and not places.index.str.startswith("s_0").any()
+        if scale is None and is_other_array and (usual := _by_gaps(xy[own])):  # DBiT-seq, say
+            scale = asked.scale_or(usual, "a pixel", "which puts the spots 100 µm apart, as Visium's are")
         if scale is None:
             raise ValueError(
                 f"{files[part].parent} does not give the size of a pixel. Restore its scalefactors_json.json."
@@ -178,6 +182,12 @@ def microns_per_pixel(scales: dict[str, Any], xy: np.ndarray, obs: pd.DataFrame)
     pitch = 2 * float(np.linalg.norm(steps[0]))  # a row has every other column
     if rank == 3 and np.abs(places @ steps - xy).max() < pitch / 4:
         return _SPOT_PITCH / pitch
+    return _by_gaps(xy)
+
+
+def _by_gaps(xy: np.ndarray) -> float | None:
+    if len(xy) < 2:
+        return None
     gaps = cKDTree(xy).query(xy, k=2)[0][:, 1]
     closest = gaps[(gaps > 0) & (gaps < 1.3 * np.quantile(gaps, 0.05))]
     return _SPOT_PITCH / float(np.median(closest)) if len(closest) else None

@@ -58,7 +58,7 @@ def gene_sets(bins: AnnData, sets: Any, *, min_genes: int = 3, layer: str | None
         raise ValueError(f"min_genes={min_genes!r} is not allowed. Pass a positive integer.")
     if kind_of(bins) is not GENE:
         raise ValueError(f"These are {kind_of(bins).noun}s already. Pass the bins of genes.")
-    listed = read_gene_sets(sets)
+    listed = read_gene_sets(sets, bins.var_names)
     opener = Opener(bins)
     sources = Sources(bins, None, layer)
     library = opener.library(sources, "since the sets pool counts").sizes

@@ -4,6 +4,7 @@ Each row of the grid is a *strip* with a sorted list of keys, a column and a gen
 New keys wait beside it until they are worth a merge.
 """
 
+import mmap
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,15 @@ MOST_COLUMNS = 1 << (32 - _GENE_BITS)
 _LEAST_WAITING = 20_000
 
 
+def _returnable(values: np.ndarray) -> np.ndarray:
+    """A copy whose memory goes back to the system when it is freed. The heap would keep it, beside the result."""
+    if values.nbytes < 1 << 18:
+        return values.copy()
+    copy = np.frombuffer(mmap.mmap(-1, values.nbytes), values.dtype)
+    copy[:] = values
+    return copy
+
+
 @dataclass
 class _Strip:
     keys: np.ndarray
@@ -31,8 +41,8 @@ class _Strip:
         keys = np.empty(len(self.keys) + len(new), np.uint32)
         counts = np.zeros(len(self.keys) + len(new), np.int32)
         used = _merge(self.keys, self.counts, new, keys, counts)
-        self.keys = keys[:used].copy()
-        self.counts = counts[:used].copy()
+        self.keys = _returnable(keys[:used])
+        self.counts = _returnable(counts[:used])
 
 
 class Tally:

@@ -100,33 +100,54 @@ def read_cells(
 
 def to_annotated(sdata: Any, table: AnnData, name: str, layout: Layout) -> dict[str, np.ndarray]:
     """By sample, the matrix from the element ``name`` to the own coordinates of the element that its cells annotate."""
-    from spatialdata.transformations import get_transformation
-
     annotated = annotated_rows(sdata, table)
     if not annotated:
         raise ValueError(
             "The table annotates no element, so its coordinate system is not known. Link it with "
             "sdata.set_table_annotates_spatialelement, or pass transform= or scale=."
         )
-    own = get_transformation(sdata[name], get_all=True)
     found: dict[str, np.ndarray] = {}
     for region, rows in annotated.items():
-        theirs = get_transformation(sdata[region], get_all=True)
-        routes = [np.linalg.inv(_matrix(theirs[system])) @ _matrix(own[system]) for system in own if system in theirs]
-        if not all(np.allclose(route, routes[0], atol=1e-6) for route in routes):
-            raise ValueError(
-                f"The coordinate systems {[system for system in own if system in theirs]} put {name!r} in different "
-                f"places on {region!r}. Remove the transformations that do not hold, or pass transform=."
-            )
-        if not routes and len(annotated) == 1:
-            routes = [_by_way_of_others(sdata, name, region)]
-        found |= {layout.sample_names[sample]: routes[0] for sample in np.unique(layout.sample[rows]) if routes}
+        if (matrix := _route(sdata, name, region, is_only_one=len(annotated) == 1)) is not None:
+            found |= {layout.sample_names[sample]: matrix for sample in np.unique(layout.sample[rows])}
     if not found or (len(found) > 1 and len(annotated) > 1):
         raise ValueError(
             f"{name!r} shares a coordinate system with {len(found)} of the samples {list(annotated)}. Give the sample "
             "that it was drawn on a system of its own, and put the shapes in that."
         )
     return found
+
+
+def find_points(sdata: Any, name: str | None) -> tuple[Any, np.ndarray | None]:
+    """An element of points, and the matrix to the coordinates of the table's cells, if it has such a table."""
+    names = list(sdata.points)
+    name = names[0] if name is None and len(names) == 1 else name
+    if name is None or name not in names:
+        raise KeyError(f"Pass element= with the name of the SpatialData's points. {suggest(name, names)}")
+    has_table = len(sdata.tables) == 1 or "table" in sdata.tables
+    regions = list(annotated_rows(sdata, find_table(sdata, None))) if has_table else []
+    routes = [_route(sdata, name, region, is_only_one=False) for region in regions]
+    routes = [route for route in routes if route is not None]
+    is_moved = len(routes) == 1 and not np.allclose(np.asarray(routes[0]), np.eye(3), atol=1e-9)
+    return sdata[name], routes[0] if is_moved else None
+
+
+def _route(sdata: Any, name: str, region: str, is_only_one: bool) -> np.ndarray | None:
+    """From one element's own coordinates to another's, by the systems that they share."""
+    from spatialdata.transformations import get_transformation
+
+    own = get_transformation(sdata[name], get_all=True)
+    theirs = get_transformation(sdata[region], get_all=True)
+    shared = [system for system in own if system in theirs]
+    routes = [np.linalg.inv(_matrix(theirs[system])) @ _matrix(own[system]) for system in shared]
+    if not all(np.allclose(route, routes[0], atol=1e-6) for route in routes):
+        raise ValueError(
+            f"The coordinate systems {shared} put {name!r} in different places on {region!r}. Remove the "
+            "transformations that do not hold."
+        )
+    if routes:
+        return routes[0]
+    return _by_way_of_others(sdata, name, region) if is_only_one else None
 
 
 def _matrix(transformation: Any) -> np.ndarray:
