@@ -97,7 +97,7 @@ def test_the_tests_mirror_the_source():
 def test_every_import_is_declared():
     declared = {re.match(r"[\w-]+", line)[0] for line in importlib.metadata.requires("vrmle")}
     used = {name.partition(".")[0] for names in imports().values() for name in names}
-    assert used - declared - sys.stdlib_module_names == {"vrmle", "PIL"} and "pillow" in declared
+    assert {"pillow" if name == "PIL" else name for name in used} - declared - sys.stdlib_module_names == {"vrmle"}
 
 
 def python(code, **options):

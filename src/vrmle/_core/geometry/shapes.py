@@ -94,9 +94,9 @@ def _in_boxes(boxes: np.ndarray, xy: np.ndarray) -> Iterator[tuple[np.ndarray, n
     """The pairs of a box and a point in it, some at a time. The points are sorted into strips, and along each."""
     if not len(boxes):
         return
-    low = xy.min(axis=0)
+    low = np.array([axis.min() for axis in xy.T])
     n_strips = int(np.sqrt(len(xy)))
-    side = np.maximum(np.ptp(xy, axis=0), 1e-9)
+    side = np.maximum([np.ptp(axis) for axis in xy.T], 1e-9)
 
     def place(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         along, across = np.clip((corners - low) / side, 0, 1).T
@@ -140,15 +140,15 @@ def distance_to_marks(marks: np.ndarray, xy: np.ndarray, n_threads: int) -> np.n
     longest = 2 * lengths.sum() / max(len(corners), _PIECES) or 1
     n_cuts = np.maximum(np.ceil(lengths / longest), 1).astype(np.int64) * is_piece
     source, cut = _ranges(np.zeros_like(n_cuts), n_cuts)
-    steps = steps[source] / n_cuts[source, None]
-    starts = corners[source] + cut[:, None] * steps
+    steps = steps.take(source, axis=0) / n_cuts[source, None]
+    starts = corners.take(source, axis=0) + cut[:, None] * steps
 
     tree = cKDTree(starts + steps / 2, leafsize=32, balanced_tree=False, compact_nodes=False)
     distance = np.full(len(xy), np.inf)
     for piece in tree.query(xy, range(1, min(_NEAREST, len(starts)) + 1), workers=n_threads)[1].T:
-        offset = xy - starts[piece]
-        step = steps[piece]
-        along = np.clip((offset * step).sum(axis=1) / np.maximum((step**2).sum(axis=1), 1e-300), 0, 1)
+        offset = xy - starts.take(piece, axis=0)
+        step = steps.take(piece, axis=0)
+        along = np.clip(np.einsum("ij,ij->i", offset, step) / (np.einsum("ij,ij->i", step, step) + 1e-300), 0, 1)
         distance = np.minimum(distance, np.hypot(*(offset - along[:, None] * step).T))
     return distance
 

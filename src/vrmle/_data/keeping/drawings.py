@@ -124,7 +124,8 @@ class _Section:
 
     def match(self, shapes: pd.DataFrame, needs_units: bool) -> tuple[dict[str, Any], dict[str, np.ndarray], set[str]]:
         """Each label's area and its marks, and the labels that have units beyond their area."""
-        parts, shape = simple_parts(shapely.from_wkb(shapes["wkb"].to_numpy()))
+        stored = np.array([bytes.fromhex(text) for text in shapes["wkb"]], dtype=object)  # GEOS is slow at hexadecimal
+        parts, shape = simple_parts(shapely.from_wkb(stored))
         is_area = shapely.get_dimensions(parts) == 2
         drawn_as = shapes["label"].to_numpy()[shape]
         part_of_unit = np.append(np.flatnonzero(is_area), -1)[holder(parts[is_area], self.xy)]
