@@ -37,7 +37,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy src
 
 docs: $(VENV)/installed-dev
-	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build/html
 
 benchmark: $(VENV)/installed-benchmark
 	$(BIN)/python benchmarks/$(or $(NAME),speed).py $(ARGS)
