@@ -179,6 +179,15 @@ def test_a_square_lattice_in_space_rangers_layout(truth, tmp_path, caplog):
     assert_allclose(vr.io.read(tmp_path, unit_size=0.5).obsm["spatial"][:, 0], 20 * column)
 
 
+@pytest.mark.parametrize("form", ["plain", "squares"])
+def test_the_reports_command_repeats_the_unit_size(truth, tmp_path, form):
+    (run := tmp_path / "run").mkdir()
+    (gem if form == "squares" else CELLS[form])(truth, run)
+    flags = ["--unit-size", "1.25", "--bin-size", "100", "--top", "0"]
+    assert main(["screen", str(run), "-o", str(tmp_path / "out"), *flags]) == 0
+    assert "--unit-size 1.25 " in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
 def test_the_manual_lists_every_platform():
     manual = (Path(__file__).parents[2] / "docs" / "inputs.md").read_text(encoding="utf-8").lower()
     assert [name for name in READERS if f"{name.lower()} " not in manual] == []

@@ -21,6 +21,8 @@ SET_ASIDE = "vrmle_set_aside"
 DISPERSION = "vrmle_dispersion"
 #: The unit of the coordinates, as text in uns. Users may set it themselves.
 UNIT = "spatial_unit"
+#: The µm in a unit of the files, if the user has said it. The report's command repeats it.
+UNIT_SIZE = "vrmle_unit_size"
 #: In a sample's entry of uns["spatial"]: for each of its full images, the matrix from its pixels to the coordinates.
 FROM_PIXELS = "from_pixels"
 #: Up to format 3, a scale factor stood in that place: the µm in a pixel of Visium's full image.
@@ -67,5 +69,5 @@ def replaced(key: str) -> str:
 
 
 def check_key(key: str) -> None:
-    if not isinstance(key, str) or not key or "/" in key or key in (SETUP, DRAWINGS, UNIT, "spatial"):
+    if not isinstance(key, str) or not key or "/" in key or key in (SETUP, DRAWINGS, UNIT, UNIT_SIZE, "spatial"):
         raise ValueError(f"key_added={key!r} cannot be used. Pass a plain name of your own, without '/'.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from vrmle._core.stats.fdr import FDR_LEVEL
+from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.ownership import graph_recipe, has_users_graph
 from vrmle._data.keeping.slots import PROGRAMS
@@ -79,6 +80,8 @@ def _command(analysis: Analysis) -> str:
     flags = ["--bin-size", f"{layout.spacing:.6g}"] if is_binned else ["--no-binning"]
     if is_binned and not layout.has_cells:
         flags.append("--transcripts")
+    if keys.UNIT_SIZE in analysis.bins.uns:
+        flags += ["--unit-size", str(analysis.bins.uns[keys.UNIT_SIZE])]
     if layout.shape == "hex":
         flags += ["--shape", "hex"]
     spatial_key = entries.binned_coordinates(analysis.bins) if is_binned else layout.spatial_key

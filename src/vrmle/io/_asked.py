@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
+from anndata import AnnData
 
 from vrmle._core.log import logger, warn
 from vrmle._core.options import option
+from vrmle._data import keys
 from vrmle.io._images import Wanted
 
 
@@ -30,3 +32,8 @@ class Asked:
         say = warn if is_doubtful else logger.info
         say(f"Taking {unit} as {usual:.5g} µm, {reason}. If it is another length, pass that as {option('unit_size')}.")
         return usual
+
+    def recorded_in(self, data: AnnData) -> AnnData:
+        if self.scale is not None:
+            data.uns[keys.UNIT_SIZE] = float(self.scale)
+        return data

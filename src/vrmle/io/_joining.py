@@ -19,7 +19,7 @@ from vrmle._data import keys
 from vrmle._data.keeping import entries
 from vrmle._data.reading.fields import check_gene_names
 from vrmle._data.reading.matrix import load_csr, pick_matrix
-from vrmle._data.reading.units import library_of, read_unit
+from vrmle._data.reading.units import about_the_unit, library_of, read_unit
 from vrmle.io._stored import holding
 
 
@@ -74,5 +74,5 @@ def _without_counts(parts: dict[str, AnnData], library_key: str) -> AnnData:
     if len(units) > 1:
         warn(f"The runs' coordinates are in different units, or unknown ones: {sorted(map(str, units))}. Convert them.")
     elif None not in units:
-        cells.uns[keys.UNIT] = units.pop()
+        cells.uns |= about_the_unit(next(iter(parts.values())))
     return cells

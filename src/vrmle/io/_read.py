@@ -83,12 +83,13 @@ def opened(path: Path, asked: Asked) -> Iterator[tuple[AnnData, str]]:
         if asked.prefix is not None:
             logger.info(f"{option('prefix')} is for a run's folder, and has no effect on a stored AnnData.")
         with open_stored(path) as cells:
-            yield with_wanted_image(_rescaled(cells, asked.scale), asked.image), platform
+            yield with_wanted_image(asked.recorded_in(_rescaled(cells, asked.scale)), asked.image), platform
         return
     reader = READERS[platform]
     if reader.is_in_microns and asked.scale not in (None, 1):
         raise ValueError(f"{platform}'s coordinates are in µm already. Leave {option('unit_size')} out.")
-    yield with_wanted_image(genes_on_tissue(reader.read(path, asked)), asked.image), platform
+    cells = genes_on_tissue(reader.read(path, asked))
+    yield with_wanted_image(asked.recorded_in(cells), asked.image), platform
 
 
 def _rescaled(cells: AnnData, scale: float | None) -> AnnData:

@@ -73,7 +73,7 @@ def bin_transcripts(
         path = Path(source).expanduser()
         is_chip = path.is_dir() and STEREO_SEQ.has_counts(path)
         path = STEREO_SEQ.find(path, prefix)["file of counts"] if is_chip else find_molecules(path, prefix)
-        return count_file(path, asked, min_qv)
+        return asked.recorded_in(count_file(path, asked, min_qv))
     if not (isinstance(source, pd.DataFrame) or (hasattr(source, "to_delayed") and hasattr(source, "columns"))):
         raise TypeError(
             f"Expected a file, a folder, a DataFrame or a SpatialData, but got {type(source).__name__}. Bin cells with "

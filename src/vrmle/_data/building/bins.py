@@ -20,7 +20,7 @@ from vrmle._data.reading.annotations import carry_annotations, carry_proportions
 from vrmle._data.reading.fields import in_memory, read_coordinates, read_depth, read_samples
 from vrmle._data.reading.frame import Frame
 from vrmle._data.reading.layout import are_bins
-from vrmle._data.reading.units import library_of, read_unit
+from vrmle._data.reading.units import about_the_unit, library_of, read_unit
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,7 @@ def new_bins(cells: AnnData, place: Placement, sums: sparse.csr_matrix, library:
     uns: dict[str, Any] = {"spatial": _for_squidpy(cells, place)}
     if keys.DRAWINGS in cells.uns:
         uns[keys.DRAWINGS] = entries.storable(entries.read_entry(cells, keys.DRAWINGS))
-    if unit := read_unit(cells):
-        uns[keys.UNIT] = unit
+    uns |= about_the_unit(cells)
     var = entries.portable(_without_results(cells))
     return AnnData(sums, pd.DataFrame(own | carried, index=names), var, uns, obsm={"spatial": grid.centres} | shares)
 

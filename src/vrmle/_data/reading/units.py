@@ -54,6 +54,10 @@ def library_of(adata: AnnData, sample: str, n_samples: int) -> Mapping[str, Any]
 def about_the_tissue(adata: AnnData) -> dict[str, Any]:
     """The entries of uns that stay true when something else is counted in the same places."""
     kept = {name: copy.copy(adata.uns[name]) for name in ("spatial", keys.DRAWINGS) if name in adata.uns}
-    if unit := read_unit(adata):
-        kept[keys.UNIT] = unit
-    return kept
+    return kept | about_the_unit(adata)
+
+
+def about_the_unit(adata: AnnData) -> dict[str, Any]:
+    """The entries of uns that say what the coordinates are in, as far as that is known."""
+    found = {keys.UNIT: read_unit(adata), keys.UNIT_SIZE: adata.uns.get(keys.UNIT_SIZE)}
+    return {name: value for name, value in found.items() if value is not None}
