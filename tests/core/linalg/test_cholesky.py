@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from vrmle._core.icar.graph import Graph
-from vrmle._core.linalg import symbolic
+from vrmle._core.linalg import ordering, symbolic
 from vrmle._core.linalg.blocks import as_block
 from vrmle._core.linalg.forward import Forward
 from vrmle._core.linalg.simd import GROUP, LANES
@@ -22,8 +22,10 @@ GRAPHS = {
 }
 
 
+@pytest.mark.parametrize("order", [ordering.minimum_degree, ordering.nested_dissection])
 @pytest.mark.parametrize("name", GRAPHS)
-def test_factor_matches_dense_inverse(name):
+def test_factor_matches_dense_inverse(name, order, monkeypatch):
+    monkeypatch.setattr(symbolic, "minimum_degree", order)
     rng = np.random.default_rng(0)
     graph = Graph(GRAPHS[name](rng))
     weights, ratios = rng.uniform(0.1, 2, graph.n_units), np.array([1e-3, 0.5, 20, 3000])
@@ -45,6 +47,18 @@ def test_graph_constants(name):
     graph, spectrum = Graph(adjacency), np.linalg.eigvalsh(twins.laplacian(adjacency))
     assert graph.log_pseudo_determinant == pytest.approx(np.log(spectrum[graph.n_pieces :]).sum())
     assert graph.typical_variance == pytest.approx(twins.typical_variance(adjacency))
+
+
+@pytest.mark.parametrize(("holes", "most"), [(0, 0.9), (0.3, 1)])
+def test_a_large_graph_gets_the_order_with_less_fill(holes, most, monkeypatch):
+    line = sparse.diags([1.0, 1.0], [-1, 1], shape=(120, 120))
+    kept = np.random.default_rng(0).random(120**2) >= holes
+    grid = sparse.kronsum(line, line, format="csr")[kept][:, kept]
+    by_degree = len(Graph(grid).panels.source)
+    monkeypatch.setattr(symbolic, "_MUCH_WORK", 0)
+    graph = Graph(grid)
+    assert sorted(graph.order) == list(range(kept.sum()))
+    assert len(graph.panels.source) <= most * by_degree
 
 
 def test_too_much_fill_is_refused(monkeypatch):

@@ -1,17 +1,19 @@
-"""Ordering and symbolic analysis: done once per graph."""
+"""The pattern of a graph's Cholesky factor, which is worked out once."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spilu
 
 from vrmle._core.linalg.kernels import kernel
+from vrmle._core.linalg.ordering import minimum_degree, nested_dissection
 
 #: Widest supernode, so that its rows stay in the first-level cache while it is factored.
 MAX_WIDTH = 24
 #: Most entries in a factor: 5 GB for a group of four.
 MAX_FILL = 160_000_000
+#: With more work than this for one factor, it pays to look for a better order.
+_MUCH_WORK = 1e8
 
 
 class Pattern(NamedTuple):
@@ -34,51 +36,49 @@ def most_work(n_units: int) -> float:
     return max(3e10, 2000 * n_units**1.5)
 
 
-def analyse(adjacency: sparse.csr_matrix) -> tuple[np.ndarray, Pattern]:
-    """A fill-reducing order of the graph's units, and the factor's pattern in that order."""
-    order = _minimum_degree(adjacency)
-    n = len(order)
-    parent = np.full(n, -1)
-    post = np.empty(n, np.int64)
-    _postordered_tree(*_structure(adjacency, order), parent, post, np.full(n, -1), np.full(n, 1), np.full(n + 1, n))
-    order = order[post]
-    parent = np.where(parent[post] < 0, -1, np.argsort(post)[parent[post]])
-    indptr, indices = _structure(adjacency, order)
-    counts = np.full(n, 1)
-    depth = np.full(n, 0)
-    _count_columns(indptr, indices, parent, MAX_FILL, counts, depth, np.full(n, -1))
-    if counts.sum() > MAX_FILL or (counts.astype(np.float64) ** 2).sum() > most_work(len(order)):
+class _Elimination:
+    """The elimination tree of an order, and each column's entries. The order becomes the tree's postorder."""
+
+    def __init__(self, adjacency: sparse.csr_matrix, order: np.ndarray) -> None:
+        n = len(order)
+        parent = np.full(n, -1)
+        post = np.empty(n, np.int64)
+        _postordered_tree(*_structure(adjacency, order), parent, post, np.full(n, -1), np.full(n, 1), np.full(n + 1, n))
+        self.order = order[post]
+        self.parent = np.where(parent[post] < 0, -1, np.argsort(post)[parent[post]])
+        self.structure = _structure(adjacency, self.order)
+        self.counts = np.full(n, 1)
+        self.depth = np.full(n, 0)
+        _count_columns(*self.structure, self.parent, MAX_FILL, self.counts, self.depth, np.full(n, -1))
+        self.fill = int(self.counts.sum())
+        self.work = (self.counts.astype(np.float64) ** 2).sum()
+
+
+def _eliminate(adjacency: sparse.csr_matrix) -> _Elimination:
+    found = _Elimination(adjacency, minimum_degree(adjacency))
+    if found.fill > MAX_FILL or found.work > most_work(adjacency.shape[0]):
         raise ValueError(
-            f"The graph's Cholesky factor would fill in to {counts.sum():,} entries or more: it has too many units or "
+            f"The graph's Cholesky factor would fill in to {found.fill:,} entries or more: it has too many units or "
             "too many long-range edges. Use larger bins, or a graph that joins near neighbours only."
         )
-    first = _supernodes(parent, counts)
+    if found.work < _MUCH_WORK:
+        return found
+    dissected = _Elimination(adjacency, nested_dissection(adjacency))
+    return dissected if dissected.fill < found.fill else found
+
+
+def analyse(adjacency: sparse.csr_matrix) -> tuple[np.ndarray, Pattern]:
+    """A fill-reducing order of the graph's units, and the factor's pattern in that order."""
+    tree = _eliminate(adjacency)
+    first = _supernodes(tree.parent, tree.counts)
     widths = np.diff(first)
-    heights = counts[first[:-1]]
+    heights = tree.counts[first[:-1]]
     row_start = np.concatenate([[0], np.cumsum(heights)])
     value_start = np.concatenate([[0], np.cumsum(widths * heights)])
     owner = np.repeat(np.arange(len(widths)), widths)
     rows = np.empty(row_start[-1], np.int32)
-    _list_rows(indptr, indices, parent[first[1:] - 1], owner, rows, row_start.copy(), np.full(len(first), -1))
-    return order, Pattern(first, row_start, rows, value_start, owner, depth.astype(np.int32)[rows])
-
-
-def _minimum_degree(adjacency: sparse.csr_matrix) -> np.ndarray:
-    # SciPy exposes SuperLU's multiple minimum degree ordering only through a factorisation.
-    # An incomplete one that drops everything costs almost nothing.
-    links = sparse.csc_matrix((np.full(adjacency.nnz, -1.0), adjacency.indices, adjacency.indptr), adjacency.shape)
-    dominant = links + sparse.diags(2.0 * np.diff(adjacency.indptr) + 1, format="csc")
-    incomplete = spilu(
-        dominant,
-        drop_tol=1,
-        fill_factor=1,
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        panel_size=1,
-        relax=1,
-        options={"SymmetricMode": True},
-    )
-    return np.argsort(incomplete.perm_c)
+    _list_rows(*tree.structure, tree.parent[first[1:] - 1], owner, rows, row_start.copy(), np.full(len(first), -1))
+    return tree.order, Pattern(first, row_start, rows, value_start, owner, tree.depth.astype(np.int32)[rows])
 
 
 def _structure(adjacency: sparse.csr_matrix, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
