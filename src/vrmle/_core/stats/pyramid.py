@@ -36,7 +36,7 @@ class Pyramid:
     """
 
     def __init__(self, adjacency: sparse.csr_matrix, cells: np.ndarray, sample: np.ndarray, spacing: float) -> None:
-        self._upper = sparse.triu(adjacency, 1, format="csr")
+        self._edges = sparse.tril(adjacency, -1, format="csr").tocoo()  # in order of their later unit
         self._scratch = Scratch()
         self._partitions: list[tuple[np.ndarray, np.ndarray]] = []
         sides = [1]
@@ -55,7 +55,7 @@ class Pyramid:
             sample = sample[children[starts[:-1]]]
         #: The side of each kernel's blocks, in the unit of `spacing`. The first kernel is the adjacency.
         self.scales = np.array(sides) * spacing
-        self._stops = _stops(adjacency.shape[0], self._partitions)
+        self._stops = _stops(adjacency.shape[0], self._edges.row, self._partitions)
 
     def moments(self, block: np.ndarray) -> np.ndarray:
         """``T = Σ_{i≠j} K_ij e_i e_j`` with its variance and third cumulant under sign flips: (3, kernels, LANES).
@@ -73,9 +73,9 @@ class Pyramid:
         for k, (starts, _) in enumerate(self._partitions[1::2]):
             room = self._scratch.get(k, len(starts) - 1, 4, LANES)
             levels.append(room.reshape(-1)[: len(room) * parts * LANES].reshape(len(room), parts, LANES))
-        upper = self._upper
+        edges = self._edges
         for begin, end in pairwise(self._stops):
-            _neighbour_sums(upper.indptr, upper.indices, upper.data, begin[0], end[0], block, out[0])
+            _neighbour_sums(edges.row, edges.col, edges.data, begin[0], end[0], block, out[0])
             for k, (starts, children) in enumerate(self._partitions, 1):
                 if end[k] > begin[k]:
                     is_shifted = k % 2  # nothing is built on those blocks
@@ -85,8 +85,8 @@ class Pyramid:
 
     def triangles(self, variances: np.ndarray) -> float:
         """The adjacency's third cumulant for residuals of the given variances."""
-        weighted = self._upper @ sparse.diags(variances)
-        return 48 * float(variances @ np.asarray((weighted @ weighted).multiply(self._upper).sum(axis=1)).ravel())
+        weighted = self._edges @ sparse.diags(variances)
+        return 48 * float(variances @ np.asarray((weighted @ weighted).multiply(self._edges).sum(axis=1)).ravel())
 
 
 def _in_order_of_last_child(block: np.ndarray) -> np.ndarray:
@@ -94,10 +94,10 @@ def _in_order_of_last_child(block: np.ndarray) -> np.ndarray:
     return backwards.max() - backwards[::-1]
 
 
-def _stops(n_units: int, partitions: list[tuple[np.ndarray, np.ndarray]]) -> list[list[int]]:
-    """After each stretch: how many units have been seen, and how many blocks of each partition are whole."""
+def _stops(n_units: int, later: np.ndarray, partitions: list[tuple[np.ndarray, np.ndarray]]) -> list[list[int]]:
+    """After each stretch: how many edges, by their ``later`` units, and how many blocks of each partition are whole."""
     ready = np.append(np.arange(0, n_units, _STRETCH), n_units)
-    columns = [ready]
+    columns = [np.searchsorted(later, ready)]
     for k, (starts, children) in enumerate(partitions, 1):
         whole = np.searchsorted(children[starts[1:] - 1], ready)
         if k > _FINE:  # too few to be worth a call for each stretch
@@ -109,15 +109,17 @@ def _stops(n_units: int, partitions: list[tuple[np.ndarray, np.ndarray]]) -> lis
 
 @kernel
 def _neighbour_sums(
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, begin: int, end: int, e: np.ndarray, out: np.ndarray
+    later: np.ndarray, earlier: np.ndarray, data: np.ndarray, begin: int, end: int, e: np.ndarray, out: np.ndarray
 ) -> None:
     total = load_wide(out, 0)
     squares = load_wide(out, LANES)
-    for i in range(begin, end):
-        for p in range(indptr[i], indptr[i + 1]):
-            term = load_wide(e, i * LANES) * load_wide(e, indices[p] * LANES) * fill_wide(2 * data[p])
-            total = total + term
-            squares = fma(term, term, squares)
+    for p in range(np.uintp(begin), np.uintp(end)):
+        soon = np.uintp(min(np.intp(p) + 2 * AHEAD, len(data) - 1))
+        prefetch_wide(e, later[soon] * LANES)
+        prefetch_wide(e, earlier[soon] * LANES)
+        term = load_wide(e, later[p] * LANES) * load_wide(e, earlier[p] * LANES) * fill_wide(2 * data[p])
+        total = total + term
+        squares = fma(term, term, squares)
     store(out, 0, total)
     store(out, LANES, squares)
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from vrmle._core.linalg.kernels import kernel
-from vrmle._core.linalg.simd import LANES, aligned_zeros, fill_wide, fma, load_wide, store
+from vrmle._core.linalg.simd import AHEAD, LANES, aligned_zeros, fill_wide, fma, load_wide, prefetch_wide, store
 
 #: The tissue is cut into about this many square tiles, whose disagreement gives the standard error.
 _TILES = 48
@@ -70,6 +70,7 @@ def _tile_sums(
     for i in range(len(e)):
         around = fill_wide(0.0)
         for p in range(indptr[i], indptr[i + 1]):
+            prefetch_wide(e, indices[min(p + 4 * AHEAD, len(indices) - 1)] * LANES)
             around = fma(fill_wide(data[p]), load_wide(e, indices[p] * LANES), around)
         own = load_wide(e, i * LANES)
         at = 2 * tile[i] * LANES
