@@ -46,12 +46,14 @@ def find_programs(
     """``screen_scores`` covers every gene of the problem, and is NaN for any that was not screened."""
     bins = problem.sources.adata
     residuals = CountResiduals(problem)
-    # Ties in the tree are broken by position, so the genes go in an order that does not depend on the input's.
-    genes = genes[np.argsort(np.asarray(bins.var_names[genes], dtype=str), kind="stable")]
+    totals = column_sums(problem.matrix)[0]
+    # The covariance is quickest with the rare genes first. Ties in the tree are broken by position, so the names, and
+    # not the input's order, decide the rest.
+    genes = genes[np.lexsort((np.asarray(bins.var_names[genes], dtype=str), totals[genes]))]
     names = np.asarray(bins.var_names[genes], dtype=object)
     covariance, error = _covariance(problem, residuals, genes, n_jobs)
     correlation = programs.correlation(covariance, error)
-    shares = column_sums(problem.matrix)[0, genes] / problem.exposure.sum()
+    shares = totals[genes] / problem.exposure.sum()
     level = shares**2 * (problem.exposure @ problem.neighbours.touching @ problem.exposure)
     strength = np.sqrt(np.maximum(np.diag(covariance), 0) / np.maximum(level, 1e-300))
 

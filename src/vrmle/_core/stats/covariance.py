@@ -13,7 +13,7 @@ from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.gather import scatter
 from vrmle._core.linalg.kernels import kernel
 from vrmle._core.linalg.scratch import Scratch
-from vrmle._core.linalg.simd import LANES, fill_single, fma, load_single, store
+from vrmle._core.linalg.simd import AHEAD, LANES, fill_single, fma, load_single, prefetch_entries, store
 from vrmle._core.mapper import Mapper
 from vrmle._core.stats.regression import Regression
 
@@ -32,7 +32,7 @@ def spatial_covariance(
     """``E'GE``, and the standard error of its diagonal for a gene with no pattern.
 
     ``regression`` is of shares, weighted by the library. No unit meets itself, so two genes gain nothing from counting
-    noise or from sitting in the same cell.
+    noise or from sitting in the same cell. The earlier gene of a pair is its sparse side, so put rare ones first.
     """
     n_units, n_genes = counts.shape
     library = regression.weights
@@ -40,9 +40,9 @@ def spatial_covariance(
     per_count = np.divide(1, library, out=np.zeros(n_units), where=library > 0)[:, None]
     covariance = np.zeros((n_genes, n_genes), np.float32)
     noise = np.empty(n_genes)
-    graph = graph.astype(np.float32)
+    around_counted = (sparse.diags(library > 0, dtype=np.float32) @ graph).astype(np.float32)
     coefficients, on_basis = np.empty((2, regression.basis.width, n_genes))
-    fitted = regression.basis.holding(regression.basis.values * library)
+    fitted = regression.basis.holding((regression.basis.values * library).astype(np.float32))
 
     def run(genes: np.ndarray) -> None:
         residuals = np.zeros((n_units, _WIDTH), np.float32)
@@ -51,11 +51,9 @@ def spatial_covariance(
             block *= per_count
             coefficients[:, part] = regression.to_residuals(block)[0][:, : len(part)]
             residuals[:, first : first + LANES] = block
-        around = graph @ residuals
+        around = around_counted @ residuals
         products = np.zeros((genes[-1] + 1, _WIDTH), np.float32)
-        _add_products(
-            counts.indptr, counts.indices, counts.data, around * (library > 0)[:, None], counts.indptr.copy(), products
-        )
+        _add_products(counts.indptr, counts.indices, counts.data, around, counts.indptr.copy(), products)
         covariance[: len(products), genes] = products[:, : len(genes)]
         on_basis[:, genes] = fitted.dot(around)[:, : len(genes)]
         noise[genes] = np.einsum("ij,ij->j", residuals, residuals)[: len(genes)] / n_units
@@ -79,6 +77,7 @@ def _add_products(
     """Add ``counts[:, g] @ dense`` to each row g of ``out``."""
     for end in range(_TILE, len(dense) + _TILE, _TILE):
         for gene in range(len(out)):
+            prefetch_entries(units, counts, cursor[min(gene + AHEAD, len(out) - 1)])
             total = load_single(out, gene * _WIDTH)
             p = np.uintp(cursor[gene])
             stop = np.uintp(indptr[gene + 1])

@@ -37,27 +37,26 @@ class BetweenNeighbours:
             first = sparse.csr_matrix(first.multiply(_shortest(first, xy)))
         second = (first @ first).sign()
         second = second - second.multiply(first)
-        self._pairs = [sparse.triu(pairs, 1, format="coo") for pairs in (first, second)]
-        self._xy = xy
-        self._rings = [_Ring(pairs, xy, library) for pairs in self._pairs]
+        self._pairs = [_pairs_among(pairs, library > 0) for pairs in (first, second)]
+        self._distances = [_typical_length(pairs, xy) for pairs in self._pairs]
+        self._rings = [_Ring(pairs, library) for pairs in self._pairs]
 
     def at(self, library: np.ndarray) -> "BetweenNeighbours":
-        """The same pairs of units, with other library sizes."""
+        """The same pairs of units, with other library sizes, which are positive wherever these are."""
         other = copy.copy(self)
         other._library = library
-        other._rings = [_Ring(pairs, self._xy, library) for pairs in self._pairs]
+        other._rings = [_Ring(pairs, library) for pairs in self._pairs]
         return other
 
     def dispersion(self, counts: np.ndarray) -> np.ndarray:
         """``counts`` is (units, genes)."""
         rates = np.divide(counts, self._library[:, None], out=np.zeros(counts.shape), where=self._library[:, None] > 0)
-        near, far = self._rings
-        one_step = near.dispersion(rates)
-        two_steps = far.dispersion(rates)
-        if not far.distance > 1.1 * near.distance:
+        one_step, two_steps = (ring.dispersion(rates) for ring in self._rings)
+        near, far = self._distances
+        if not far > 1.1 * near:
             return one_step
-        slope = np.maximum(two_steps - one_step, 0) / (far.distance - near.distance)
-        return np.maximum(one_step - slope * near.distance, 1)
+        slope = np.maximum(two_steps - one_step, 0) / (far - near)
+        return np.maximum(one_step - slope * near, 1)
 
 
 def _shortest(graph: sparse.csr_matrix, xy: np.ndarray) -> sparse.coo_matrix:
@@ -68,15 +67,22 @@ def _shortest(graph: sparse.csr_matrix, xy: np.ndarray) -> sparse.coo_matrix:
     return sparse.coo_matrix((np.ones(keep.sum()), (edges.row[keep], edges.col[keep])), graph.shape)
 
 
+def _pairs_among(graph: sparse.csr_matrix, is_used: np.ndarray) -> sparse.coo_matrix:
+    pairs = sparse.triu(graph, 1, format="coo")
+    keep = is_used[pairs.row] & is_used[pairs.col]
+    return sparse.coo_matrix((pairs.data[keep], (pairs.row[keep], pairs.col[keep])), graph.shape)
+
+
+def _typical_length(pairs: sparse.coo_matrix, xy: np.ndarray) -> float:
+    return float(np.median(np.hypot(*(xy[pairs.row] - xy[pairs.col]).T))) if pairs.nnz else np.nan
+
+
 class _Ring:
     """Pairs of units. ``(r₁ - r₂)² L₁L₂ / (L₁ + L₂)`` has the mean φp if both rates r have the share p."""
 
-    def __init__(self, pairs: sparse.coo_matrix, xy: np.ndarray, library: np.ndarray) -> None:
-        keep = (library[pairs.row] > 0) & (library[pairs.col] > 0)
-        i = pairs.row[keep]
-        j = pairs.col[keep]
+    def __init__(self, pairs: sparse.coo_matrix, library: np.ndarray) -> None:
+        i, j = pairs.coords
         n = len(library)
-        self.distance = float(np.median(np.hypot(*(xy[i] - xy[j]).T))) if len(i) else np.nan
         both = library[i] + library[j]
         links = library[i] * library[j] / both
         self._links = sparse.csr_matrix((links, (i, j)), (n, n))
