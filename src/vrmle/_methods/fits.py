@@ -53,7 +53,7 @@ class GeneFits:
     def _together(self, mapper: Mapper, n_threads: int, advance: Callable[[float], object]) -> pd.DataFrame:
         problem = self._problem
         genes = self._genes
-        engine = Engine(problem, is_screen=False)
+        engine = Engine(problem, is_screen=False, mapper=mapper)
         position = problem.graph.position
         table = engine.run(problem.sources.matrix, genes, mapper, n_threads, lambda count: advance(count // 3))
         assert isinstance(engine.solver, Solver)

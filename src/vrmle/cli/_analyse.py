@@ -16,6 +16,7 @@ from vrmle._data import keys
 from vrmle._data.building.measure import as_measure
 from vrmle._data.keeping import entries
 from vrmle._data.keeping.slots import PROGRAMS, SCREEN
+from vrmle._data.keeping.stored import Stored
 from vrmle._data.keeping.update import Update
 from vrmle._data.reading.features import kind_of
 from vrmle._data.reading.fields import column, in_memory
@@ -39,6 +40,8 @@ from vrmle.export._explorer import write_groups
 from vrmle.export._files import file_name
 from vrmle.export._report import write_report
 from vrmle.get._programs import by_program
+from vrmle.pl._maps import Canvas
+from vrmle.pl._surfaces import draw_decomposition
 
 #: What the command may write, by the label under which it says so.
 FILES = {
@@ -129,13 +132,15 @@ def analyse(data: Prepared, folder: Path, wanted: Wanted, show: Show | None = No
     chosen = {"extra": extra, "composition": wanted.composition, "coordinates": True}
     chosen |= {"relative_to": None, "keep_outliers": None} | as_measure(wanted.relative_to, wanted.keep_outliers)
     runner.run(Screen(response=wanted.response, chosen=chosen))
+    ranked = _screens_table(bins)
     if show is not None:
-        show(_screens_table(bins))
-    best = list(get.results(bins).dropna(subset="rank").index[: wanted.top])
+        show(ranked)
+    best = list(ranked.dropna(subset="rank")["gene"][: wanted.top])
     if best:
         runner.run(Fit(best, wanted.response))
     table = _write_screen(bins, folder)
-    with meanwhile(partial(_write_figures, bins, best, folder / FOLDERS["Figures"]), count_threads(wanted.n_jobs) > 1):
+    draw = partial(_write_figures, runner.stored(SCREEN), best, folder / FOLDERS["Figures"])
+    with meanwhile(draw, count_threads(wanted.n_jobs) > 1):
         _write_samples(runner, folder)
         if wanted.response != "identity":
             _write_programs(runner, data, folder)
@@ -207,15 +212,17 @@ def _write_types(of_cells: Runner, data: Prepared, folder: Path, wanted: Wanted,
             write_table(_table_of(label, data.cells), folder / FILES[f"{label} by type"])
 
 
-def _write_figures(bins: AnnData, best: list[str], folder: Path) -> None:
+def _write_figures(screen: Stored, best: list[str], folder: Path) -> None:
     """Of the ranking, and of the paper's fit of the ``best`` genes."""
+    bins = screen.data
     with quiet():
-        if get.results(bins)["rank"].notna().any():
+        if screen.entry["results"]["rank"].notna().any():
             write_figure(pl.screen(bins), folder / "ranking.png")
         if best:
             write_figure(pl.surface(bins, best[:12]), folder / "top_genes.png")
+        canvas = Canvas(bins, screen.opener.layout(screen.places), None, None, None)
         for rank, gene in enumerate(best, 1):
-            write_figure(pl.decomposition(bins, gene), folder / f"rank{rank:02d}_{file_name(gene)}.png")
+            write_figure(draw_decomposition(canvas, screen, gene), folder / f"rank{rank:02d}_{file_name(gene)}.png")
 
 
 def _screens_table(bins: AnnData) -> pd.DataFrame:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from vrmle._core.geometry.layout import Layout
 from vrmle._data import keys
+from vrmle._data.keeping.stored import Stored
 from vrmle._data.reading.fields import Genes, gene_names
 from vrmle._data.reading.layout import read_layout
 from vrmle._steps.refit import fit_with, surfaces_of
@@ -28,14 +28,13 @@ _TITLES = {
 _SCALES = {"log1p": "Standardised log1p count", "rate": "Standardised rate", "identity": "Value"}
 
 
-def _gather(bins: AnnData, genes: list[str], key: str) -> tuple[Layout, dict[str, dict[str, np.ndarray]], str]:
-    stored = fit_with(bins, genes, key)
+def _gather(stored: Stored, genes: list[str]) -> tuple[dict[str, dict[str, np.ndarray]], str]:
+    """The genes' surfaces, and the name of their scale."""
     status = stored.entry["results"]["status"]
     for gene in genes:
         if status[gene] in ("constant", "failed"):
             raise ValueError(f"{gene!r} has status {status[gene]!r}, so it has no surfaces. Plot another gene.")
-    layout = stored.opener.layout(stored.places)
-    return layout, surfaces_of(stored, genes), _SCALES[stored.settings["response"]]
+    return surfaces_of(stored, genes), _SCALES[stored.settings["response"]]
 
 
 def decomposition(
@@ -86,16 +85,23 @@ def decomposition(
     >>> vr.pl.decomposition(bins, "Domain1").shape
     (4,)
     """
-    layout, surfaces, label = _gather(bins, [gene], key)
-    canvas = Canvas(bins, layout, unit, alpha, min_counts)
+    stored = fit_with(bins, [gene], key)
+    canvas = Canvas(bins, stored.opener.layout(stored.places), unit, alpha, min_counts)
+    return finish(draw_decomposition(canvas, stored, gene, cmap, vmax, ax), "decomposition", show, save)
+
+
+def draw_decomposition(
+    canvas: Canvas, stored: Stored, gene: str, cmap: Any = None, vmax: float | None = None, ax: Any = None
+) -> np.ndarray:
+    surfaces, label = _gather(stored, [gene])
     parts = {part: surfaces[gene][part] for part in ("observed", "fixed", "random", "fitted")}
     colours = scale(np.concatenate([canvas.shown(values) for values in parts.values()]), label, True, cmap, vmax)
-    axes = canvas.axes(ax, len(layout.members), 4).reshape(-1, 4)
+    axes = canvas.axes(ax, len(canvas.layout.members), 4).reshape(-1, 4)
     for sample, row in enumerate(axes):
         for panel, (part, values) in zip(row, parts.items(), strict=True):
             artist = canvas.draw(panel, sample, Painting(f"{gene}: {_TITLES[part]}", values, colours))
     colours.explain(artist, axes)
-    return finish(axes[0] if len(axes) == 1 else axes, "decomposition", show, save)
+    return axes[0] if len(axes) == 1 else axes
 
 
 def surface(
@@ -125,7 +131,7 @@ def surface(
     component
         ``"observed"``, ``"fixed"``, ``"random"``, ``"random_sd"``, ``"fitted"`` or ``"residual"``.
     ncols
-        FactorPanels in a row.
+        Panels in a row.
     cmap, vmax, unit, alpha, min_counts, show, save
         As in :func:`decomposition`. ``random_sd`` is drawn from zero, in ``"viridis"``.
     ax
@@ -146,7 +152,9 @@ def surface(
         raise ValueError(f"Unknown component {component!r}. Choose one of {', '.join(_TITLES)}.")
     names = gene_names(bins, genes)
     fitted = genes_among(bins, names)
-    layout, surfaces, label = _gather(bins, fitted, key) if fitted else (read_layout(bins), {}, "")
+    stored = fit_with(bins, fitted, key) if fitted else None
+    surfaces, label = _gather(stored, fitted) if stored else ({}, "")
+    layout = stored.opener.layout(stored.places) if stored else read_layout(bins)
     canvas = Canvas(bins, layout, unit, alpha, min_counts)
 
     def map_of(gene: str) -> Painting:

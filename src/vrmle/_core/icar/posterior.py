@@ -10,7 +10,7 @@ from vrmle._core.icar.model import Model
 from vrmle._core.icar.solver import Residuals, Solver, Source
 from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.simd import GROUP, LANES, aligned_zeros
-from vrmle._core.mapper import Mapper
+from vrmle._core.mapper import Mapper, serial
 
 #: Up to this many responses, factoring at each one's own ratio is cheaper than inverting at every node.
 _FEW = 16
@@ -95,8 +95,11 @@ def posteriors(
             _on_boundary(model, source, sink, np.flatnonzero(on_boundary), noise, spatial, mapper)
     interior = np.flatnonzero((noise > 0) & (spatial > 0))
     if len(interior) <= _FEW:
-        for group in split(interior, GROUP):
+
+        def run(group: np.ndarray) -> None:
             sink(group, exact_posterior(model, source(group), noise[group], spatial[group]))
+
+        (mapper if solver.factors.are_kept else serial)(run, split(interior, GROUP))
     else:
         _interpolated(solver, source, sink, interior, noise, spatial, mapper, batch)
 
