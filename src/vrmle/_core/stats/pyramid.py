@@ -114,7 +114,7 @@ def _neighbour_sums(
     total = load_wide(out, 0)
     squares = load_wide(out, LANES)
     for p in range(np.uintp(begin), np.uintp(end)):
-        soon = np.uintp(min(np.intp(p) + 2 * AHEAD, len(data) - 1))
+        soon = np.uintp(np.minimum(np.intp(p) + 2 * AHEAD, len(data) - 1))
         prefetch_wide(e, later[soon] * LANES)
         prefetch_wide(e, earlier[soon] * LANES)
         term = load_wide(e, later[p] * LANES) * load_wide(e, earlier[p] * LANES) * fill_wide(2 * data[p])
