@@ -127,6 +127,34 @@ def test_large_work_has_approximate_maps_and_says_so(visit, tmp_path, monkeypatc
     assert np.corrcoef(drawn, vr.get.smooth(bins, "Hypoxia3")["mean"])[0, 1] > 0.85
 
 
+def test_a_gene_whose_pattern_no_other_shares_gets_the_finest_squares(tmp_path, monkeypatch):
+    bins = vr.pp.bin_cells(vr.datasets.demo_tissue(), 25)
+    x, y = bins.obsm["spatial"].T
+    chequered = 1 + 0.5 * np.sign(np.sin(x / 40) * np.sin(y / 40))
+    counts = bins.X.toarray()
+    counts[:, -1] = np.random.default_rng(0).poisson(0.004 * counts.sum(axis=1) * chequered)
+    bins.X = type(bins.X)(counts)
+    limits = {"_ALL_BYTES": 0, "_LEADING_BYTES": 0, "_PAGE_BYTES": 0, "_LEAST_ROOM": 80 * 600, "_N_FINEST": 4}
+    for name, value in limits.items():
+        monkeypatch.setattr(_maps, name, value)
+    bundles = []
+    monkeypatch.setattr(_maps, "_bundles", recorded(_maps._bundles, bundles))
+    vr.export.report(bins, tmp_path / "page.html")
+    finest, *others = bundles
+    assert vr.get.results(bins).loc[bins.var_names[-1], "rank"] > 4
+    assert bins.n_vars - 1 in finest["columns"]
+    assert finest["side"] < min(bundle["side"] for bundle in others)
+
+
+def recorded(make, kept):
+    def record(*arguments):
+        made = make(*arguments)
+        kept.extend(map(dict, made))
+        return made
+
+    return record
+
+
 def test_warnings_from_binning_and_values_that_are_not_counts(visit, tmp_path):
     cells = patchy(n_genes=20)
     cells.obs["sample"], cells.obs["total"] = pd.Categorical(np.arange(2500) % 2), totals(cells)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vrmle._core.icar.sketch import sketch_slopes
+from vrmle._core.icar.sketch import Sketches, sketch_slopes
 from vrmle._core.linalg.blocks import split
 from vrmle._core.linalg.gather import by_gene, gather
 from vrmle._core.linalg.simd import LANES
@@ -40,9 +40,12 @@ _FULL_ROWS = 4  # the mean, the two ends of its interval, and the counts
 _PAGE_BYTES = 24_000_000
 _GENE_BYTES = 200
 _LEAST_ROOM = 6_000_000
-#: The best genes get finer squares. These are their number, and their part of the room.
+#: The best genes get finer squares, and those of them that the components predict worst get the finest. These are
+#: their numbers, and their parts of the room. The fine include the finest.
 _N_FINE = 3000
-_FINE_SHARE = 0.75
+_N_FINEST = 400
+_FINE_SHARE = 0.85
+_FINEST_SHARE = 0.3
 _SIDES = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 64, 128, 512, 2048)
 #: Sketches that are packed together.
 _BUNDLE = 64
@@ -94,9 +97,11 @@ def encode_maps(analysis: Analysis) -> Encoded:
         for part in mapper(encode, split(np.sort(bins.var_names.get_indexer(full)), LANES)):
             maps |= part
         if len(rest):
-            payload["components"], slopes = _components(analysis, mapper)
+            payload["components"], sketches = _components(analysis, mapper)
             room = _PAGE_BYTES - len(json.dumps([payload, maps])) - _GENE_BYTES * len(ranked)
-            for number, bundle in enumerate(_sketches(analysis, rest, max(room, _LEAST_ROOM), mapper)):
+            bundles = _all_bundles(analysis, _tiers(analysis, rest, sketches), max(room, _LEAST_ROOM), mapper)
+            slopes = _rounded(sketches.slopes)
+            for number, bundle in enumerate(bundles):
                 columns = bundle.pop("columns")
                 genes = bins.var_names[columns]
                 maps |= {gene: {"bundle": number, "row": row} for row, gene in enumerate(genes)}
@@ -106,34 +111,52 @@ def encode_maps(analysis: Analysis) -> Encoded:
     return Encoded(payload, n_full, sorted({bundle["side"] for bundle in payload["bundles"]}), borrowed)
 
 
-def _sketches(analysis: Analysis, genes: pd.Index, room: int, mapper: Mapper) -> list[dict[str, Any]]:
-    """The bundles of ``genes``, of which the best come first. The others get the room that those leave."""
+def _tiers(analysis: Analysis, genes: pd.Index, sketches: Sketches) -> list[np.ndarray]:
+    """The columns of ``genes``, which are in order of rank, for the finest squares, the fine ones and the coarse."""
     columns = analysis.bins.var_names.get_indexer(genes)
-    if len(columns) <= _N_FINE:
-        return _bundles(analysis, columns, room, mapper)
-    fine = _bundles(analysis, columns[:_N_FINE], int(_FINE_SHARE * room), mapper)
-    return fine + _bundles(analysis, columns[_N_FINE:], room - sum(map(_size, fine)), mapper)
+    best, others = columns[:_N_FINE], columns[_N_FINE:]
+    if analysis.counts:
+        # By the lower end of the strength, so that a flat gene comes last.
+        strength = analysis.genes.loc[genes[:_N_FINE], "spatial_cv_low"].to_numpy()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            predicted_part = sketches.predicted[best] / strength**2
+        best = best[np.argsort(predicted_part, kind="stable")]
+    return [best[:_N_FINEST], best[_N_FINEST:], others]
+
+
+def _all_bundles(analysis: Analysis, tiers: list[np.ndarray], room: int, mapper: Mapper) -> list[dict[str, Any]]:
+    """Each tier may use what those before it have left, and has at least its genes' even part of the room."""
+    n_so_far = np.cumsum([len(tier) for tier in tiers])
+    shares = np.maximum([_FINEST_SHARE, _FINE_SHARE, 1], n_so_far / n_so_far[-1])
+    bundles: list[dict[str, Any]] = []
+    for tier, share in zip(tiers, shares, strict=True):
+        if len(tier):
+            bundles += _bundles(analysis, tier, share * room - sum(map(_size, bundles)), mapper)
+    return bundles
+
+
+def _rounded(slopes: np.ndarray) -> np.ndarray:
+    """To eight bits, which are plenty. Those that are cleared take no room."""
+    return (slopes.astype("<f4").view("<u4") + np.uint32(0x8000)) & np.uint32(0xFFFF0000)
 
 
 def _size(bundle: dict[str, Any]) -> int:
     return len((bundle.get("counts") or bundle["means"])["bytes"])
 
 
-def _components(analysis: Analysis, mapper: Mapper) -> tuple[dict[str, Any] | None, np.ndarray]:
+def _components(analysis: Analysis, mapper: Mapper) -> tuple[dict[str, Any] | None, Sketches]:
     """The panel's components for the page, and each gene's slopes on them."""
     problem = analysis.problem
     if analysis.counts and analysis.kind is GENE:
         shared = Groundwork.of(problem)
         if (panel := shared.panel(problem, mapper)).n_components:
             around, with_own = panel.components()
-            slopes = sketch_slopes(around, shared.library, problem.matrix, problem.rows[shared.graph.order], mapper)
-            # Eight bits are plenty, and those that are cleared take no room.
-            rounded = (slopes.astype("<f4").view("<u4") + np.uint32(0x8000)) & np.uint32(0xFFFF0000)
-            return quantised(with_own[shared.graph.position].T, power=1), rounded
-    return None, np.zeros((analysis.bins.n_vars, 2), "<f4")
+            sketches = sketch_slopes(around, shared.library, problem.matrix, problem.rows[shared.graph.order], mapper)
+            return quantised(with_own[shared.graph.position].T, power=1), sketches
+    return None, Sketches(np.zeros((analysis.bins.n_vars, 2)), np.zeros(analysis.bins.n_vars))
 
 
-def _bundles(analysis: Analysis, columns: np.ndarray, room: int, mapper: Mapper) -> list[dict[str, Any]]:
+def _bundles(analysis: Analysis, columns: np.ndarray, room: float, mapper: Mapper) -> list[dict[str, Any]]:
     """These genes' sums in the smallest squares that fit in ``room``, judged by a sample of the genes."""
     problem = analysis.problem
     columns = np.sort(columns)

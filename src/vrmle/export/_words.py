@@ -134,10 +134,11 @@ def _size_note(analysis: Analysis, maps: Encoded) -> str:
         )
     if maps.n_full == len(analysis.genes):
         return ""
+    sides = " to ".join(map(str, sorted({min(maps.sides), max(maps.sides)})))
     return (
         f"To keep this file small, {_count(maps.n_full, analysis.kind.noun)} have exact maps. The other "
         f"{len(analysis.genes) - maps.n_full:,} are marked as approximate: they are redrawn from the patterns that "
-        f"they share, and from their counts in squares of {' or '.join(map(str, maps.sides))} a side."
+        f"they share, and from their counts in squares of {sides} a side."
     )
 
 

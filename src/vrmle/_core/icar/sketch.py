@@ -4,6 +4,8 @@ This is the regression of :mod:`borrowing` for thousands of genes at once. A gen
 of its counts with the components, and the sums over all units that it needs are taken over a sample of them.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
@@ -16,10 +18,17 @@ _UNITS = 2048
 _STEPS = 7
 
 
+@dataclass(frozen=True)
+class Sketches:
+    #: For each gene its slopes, and then the least and the largest log fold that they give: (genes, components + 2).
+    slopes: np.ndarray
+    #: The squared coefficient of variation of the shares that they predict.
+    predicted: np.ndarray
+
+
 def sketch_slopes(
     components: np.ndarray, library: np.ndarray, matrix: sparse.csr_matrix, rows: np.ndarray, mapper: Mapper
-) -> np.ndarray:
-    """For each gene its slopes, and then the least and the largest log fold that they give: (genes, components + 2)."""
+) -> Sketches:
     k = components.shape[1]
     weights = np.zeros((len(rows), 1, LANES))
     weights[:, 0, :k] = components
@@ -50,6 +59,7 @@ def sketch_slopes(
             linear = linear + change / damping
             parameters = k - penalty * np.trace(covariance, axis1=1, axis2=2)[:, None]
             penalty = np.clip(parameters / np.maximum((slopes**2).sum(axis=1, keepdims=True), 1e-12), 0.1, 1e6)
-        return np.column_stack([slopes, linear.min(axis=1), linear.max(axis=1)])
+        return np.column_stack([slopes, linear.min(axis=1), linear.max(axis=1), mean.var(axis=1) * _UNITS**2])
 
-    return np.vstack(mapper(fit, split(sums, 128)))
+    found = np.vstack(mapper(fit, split(sums, 128)))
+    return Sketches(found[:, :-1], found[:, -1])
