@@ -15,9 +15,9 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 $(ARGS)
 
-# The tests of tables and files, on the newest Python and so with the newest pandas and anndata. TESTS=. runs all.
+# The tests of tables and files, on the newest Python, pandas and anndata. An empty NEWEST runs all.
 test-newest: .venv-newest/installed-test
-	OMP_NUM_THREADS=1 .venv-newest/bin/pytest -q -n auto --maxprocesses 4 $(or $(TESTS),$(NEWEST)) $(ARGS)
+	OMP_NUM_THREADS=1 .venv-newest/bin/pytest -q -n auto --maxprocesses 4 $(NEWEST) $(ARGS)
 
 .venv-newest/installed-test: pyproject.toml
 	$(NEWEST_PYTHON) -m venv .venv-newest
