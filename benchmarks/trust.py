@@ -141,12 +141,15 @@ def with_structure(units: ad.AnnData, rng: np.random.Generator) -> ad.AnnData:
     return ad.AnnData(counts, bare(units, units.X).obs, var, obsm={"spatial": xy})
 
 
-def programs(rng: np.random.Generator) -> None:
+def programs(rng: np.random.Generator, n_splits: int = 5) -> None:
     for name in ("brain", "crop", "tiles", "bulb", "layers", "synovium", "layered"):
         units = units_of(name)
-        first, second = map(programs_of, halves_of(units, rng))
-        again = found_again(first, second) + found_again(second, first)
-        line = f"{name}: {first.nunique()} and {second.nunique()} programs, {np.mean(again):.0%} found again"
+        counts, shares = [], []
+        for _ in range(n_splits):
+            first, second = map(programs_of, halves_of(units, rng))
+            counts += [first.nunique(), second.nunique()]
+            shares.append(np.mean(found_again(first, second) + found_again(second, first)))
+        line = f"{name}: {np.mean(counts):.0f} programs, {np.mean(shares):.0%} found again, at least {min(shares):.0%}"
         if name not in ("bulb", "synovium"):
             found = programs_of(with_structure(units, rng))
             planted = found[found.index.str.startswith("planted")]

@@ -9,6 +9,7 @@ from scipy import sparse
 import vrmle as vr
 from vrmle._core.mapper import serial
 from vrmle._core.stats.covariance import spatial_covariance
+from vrmle._core.stats.programs import assign
 from vrmle._core.stats.regression import Regression
 from vrmle._data.building.bins import bin_of_cell
 from vrmle._steps import programs as _programs
@@ -129,6 +130,15 @@ def test_an_outdated_screen_is_run_again(found):
         vr.get.programs(bins)
     vr.tl.programs(bins)
     assert bins.var["vrmle_program"][36:].notna().all()
+
+
+@pytest.mark.parametrize("shrinking", [0, 0.3])
+def test_a_gene_that_lies_between_two_programs_joins_neither(shrinking):
+    loadings = np.array([*[[1, 0]] * 4, *[[0, 1]] * 4, [1, 0.95], [1, 0.8], [0.8, 1]])
+    error = np.array([*[1e-6] * 8, *[shrinking] * 3])
+    before = np.array([*[2] * 4, *[5] * 4, -1, -1, -1])
+    after = assign(before, loadings @ loadings.T, error, np.ones(11), least=0.5, min_genes=4)
+    assert after.tolist() == [*before[:8], -1, 2, 5]
 
 
 def test_the_crops_compartments_come_out_apart(real):

@@ -59,10 +59,12 @@ def find_programs(
 
     candidates, leaves = programs.cluster(correlation, least, min_genes)
     candidates = programs.without_background(candidates, covariance, shares)
-    patterns = programs.Patterns.of(candidates, covariance, error, level)
+    firmness = programs.firm_groups(programs.Patterns.of(candidates, covariance, error, level))
+    group = np.where(np.isin(candidates, list(firmness)), candidates, -1)
+    # The second round judges by the patterns of whole programs, with the fragments that joined them in the first.
+    for _ in range(2):
+        group = programs.assign(group, covariance, error, level, least, min_genes)
     del covariance
-    firmness = programs.firm_groups(patterns)
-    group = programs.assign(patterns, list(firmness), least, min_genes)
     fit = programs.fit_to_group(correlation, group)
 
     # A program's leading genes follow it closely, and have a pattern that is plain to see.

@@ -10,8 +10,11 @@ from scipy.spatial.distance import squareform
 #: Each gene's spatial variance is raised by this many standard errors. A weak gene's correlations then shrink towards
 #: zero, where they would otherwise be inflated by a variance that is too small by chance.
 _CAUTION = 2
-#: A gene's correlation with its own group must exceed that with any other by this much.
+#: To shape a candidate, a gene's mean correlation with its genes must exceed that with any other's by this much.
 _LEAD = 0.02
+#: A gene joins no program if the second-best pattern fits it this well, as a share of the best. A share treats weak
+#: genes, whose correlations all shrink, like strong ones.
+_TOSS_UP = 0.9
 #: A group is background if it varies less than this share of what the typical other group does.
 _FAINT = 1 / 3
 #: A pattern must stand this many standard errors clear of zero, however few genes there were to choose from.
@@ -150,13 +153,17 @@ def firm_groups(patterns: Patterns) -> dict[int, float]:
     return kept
 
 
-def assign(patterns: Patterns, groups: list[int], least: float, min_genes: int) -> np.ndarray:
-    """For each gene, the one of ``groups`` whose pattern it follows with a correlation over ``least``, or -1."""
-    correlations = patterns.with_genes[:, groups] / np.sqrt(np.diag(patterns.between)[groups])
+def assign(
+    group: np.ndarray, covariance: np.ndarray, error: np.ndarray, level: np.ndarray, least: float, min_genes: int
+) -> np.ndarray:
+    """For each gene, the group whose pattern it follows clearly best, with a correlation over ``least``, or -1."""
+    numbers = np.unique(group[group >= 0])
+    patterns = Patterns.of(_renumbered(group), covariance, error, level)
+    correlations = patterns.with_genes / np.sqrt(np.diag(patterns.between))
     padded = np.column_stack([correlations, np.full((len(correlations), 2), -1.0)])
     second, first = np.sort(padded, axis=1)[:, -2:].T
-    best = np.array([*groups, -1, -1])[padded.argmax(axis=1)]
-    group = np.where((first > least) & (first - second > _LEAD), best, -1)
+    best = np.array([*numbers, -1, -1])[padded.argmax(axis=1)]
+    group = np.where((first > least) & (second < _TOSS_UP * first), best, -1)
     return np.where(np.bincount(group + 1)[group + 1] >= min_genes, group, -1)
 
 
