@@ -192,12 +192,17 @@ def test_lists_as_people_save_them(tmp_path, form):
     ("content", "message"),
     [
         ("Barcode,X Coordinate,Y Coordinate\n0x0,1.5,2\n", "coordinates or other numbers"),
-        ("Barcode,Mine\n0x0,Tumour\n0x1,tumour\n", "differ only in case"),
         ('{"type": "Polygon", "coordinates": ' + "[" * 500 + "]" * 500 + "}", "nested over 32"),
     ],
-    ids=["projection", "case", "nesting"],
+    ids=["projection", "nesting"],
 )
 def test_files_that_would_mislead(tmp_path, content, message):
     (path := tmp_path / "drawn").write_text(content)
-    with pytest.raises((ValueError, UserWarning), match=message):
+    with pytest.raises(ValueError, match=message):
+        vr.pp.regions(spots(), path)
+
+
+def test_labels_that_differ_in_case_are_warned_of(tmp_path):
+    (path := tmp_path / "drawn").write_text("Barcode,Mine\n0x0,Tumour\n0x1,tumour\n")
+    with pytest.warns(UserWarning, match="differ only in case"):
         vr.pp.regions(spots(), path)
