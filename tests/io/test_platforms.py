@@ -188,6 +188,15 @@ def test_the_reports_command_repeats_the_unit_size(truth, tmp_path, form):
     assert "--unit-size 1.25 " in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
 
+def test_the_reports_command_leaves_the_unit_size_out_for_a_file_in_microns(truth, tmp_path):
+    (run := tmp_path / "run").mkdir()
+    CELLS["plain"](truth, run)
+    vr.io.read(run, unit_size=1.25).write_h5ad(path := tmp_path / "cells.h5ad")
+    assert main(["screen", str(path), "-o", str(tmp_path / "out"), "--bin-size", "100", "--top", "0"]) == 0
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "--bin-size 100 " in page and "--unit-size" not in page
+
+
 def test_the_manual_lists_every_platform():
     manual = (Path(__file__).parents[2] / "docs" / "inputs.md").read_text(encoding="utf-8").lower()
     assert [name for name in READERS if f"{name.lower()} " not in manual] == []

@@ -34,6 +34,8 @@ class Asked:
         return usual
 
     def recorded_in(self, data: AnnData) -> AnnData:
+        """A size from an earlier reading goes: a stored AnnData is in µm already, and would refuse it."""
+        data.uns.pop(keys.UNIT_SIZE, None)
         if self.scale is not None:
             data.uns[keys.UNIT_SIZE] = float(self.scale)
         return data
