@@ -46,12 +46,13 @@ def cluster(correlations: np.ndarray, least: float, min_genes: int) -> tuple[np.
     tree = hierarchy.linkage(np.subtract(1, distances, out=distances), "average")
     del distances
     group = hierarchy.fcluster(tree, 1 - least, "distance")
-    group = _without_small(group, min_genes)
-    return _without_small(_without_torn(correlations, group), min_genes), hierarchy.leaves_list(tree)
+    group = _renumbered(_without_small(group, min_genes))
+    group = _renumbered(_without_small(_without_torn(correlations, group), min_genes))
+    return group, hierarchy.leaves_list(tree)
 
 
 def _without_small(group: np.ndarray, min_genes: int) -> np.ndarray:
-    return _renumbered(np.where(np.bincount(group + 1)[group + 1] >= min_genes, group, -1))
+    return np.where(np.bincount(group + 1)[group + 1] >= min_genes, group, -1)
 
 
 def _without_torn(correlations: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -164,7 +165,7 @@ def assign(
     second, first = np.sort(padded, axis=1)[:, -2:].T
     best = np.array([*numbers, -1, -1])[padded.argmax(axis=1)]
     group = np.where((first > least) & (second < _TOSS_UP * first), best, -1)
-    return np.where(np.bincount(group + 1)[group + 1] >= min_genes, group, -1)
+    return _without_small(group, min_genes)
 
 
 def fit_to_group(correlations: np.ndarray, group: np.ndarray) -> np.ndarray:
