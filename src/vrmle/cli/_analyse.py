@@ -220,7 +220,7 @@ def _write_figures(screen: Stored, best: list[str], folder: Path) -> None:
             write_figure(pl.screen(bins), folder / "ranking.png")
         if best:
             write_figure(pl.surface(bins, best[:12]), folder / "top_genes.png")
-        canvas = Canvas(bins, screen.opener.layout(screen.places), None, None, None)
+        canvas = Canvas(bins, screen.layout, None, None, None)
         for rank, gene in enumerate(best, 1):
             write_figure(draw_decomposition(canvas, screen, gene), folder / f"rank{rank:02d}_{file_name(gene)}.png")
 

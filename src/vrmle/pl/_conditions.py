@@ -84,7 +84,7 @@ def conditions(
     find_genes(bins, names)
     if missing := [name for name in names if name not in entry["strengths"].index]:
         raise KeyError(f"{missing[0]!r} was not compared. Run vrmle.tl.compare_conditions again.")
-    layout = stored.opener.layout(stored.places)
+    layout = stored.layout
     groups = _sections_by_condition(entry, layout.sample_names) if maps else {}
     count = 1 + sum(map(len, groups.values()))
     axes = _new_figure(len(names), groups, ncols) if ax is None else make_axes(ax, len(names), count, (0, 0))

@@ -63,7 +63,7 @@ def programs(
     if kind == "correlation":
         return finish(_heat_map(entry, chosen, names is None, cmap, ax), "programs", show, save)
     scores = in_memory(bins.obsm[stored.name])
-    canvas = Canvas(bins, stored.opener.layout(stored.places), unit, alpha, min_counts)
+    canvas = Canvas(bins, stored.layout, unit, alpha, min_counts)
     sizes = entry["genes"]["program"].value_counts()
     maps = []
     for name in chosen:

@@ -89,7 +89,7 @@ def regions(
         return finish(axes[0] if len(axes) == 1 else axes, "regions", show, save)
 
     names = gene_names(data, genes)
-    layout = stored.opener.layout(stored.places)
+    layout = stored.layout
     shown = maps_of(stored.opener, key, names, beside=stored)
     label = words_for(data, shown.measure).scale
     canvas = Canvas(data, layout, unit, alpha, min_counts)

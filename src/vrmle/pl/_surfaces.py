@@ -86,7 +86,7 @@ def decomposition(
     (4,)
     """
     stored = fit_with(bins, [gene], key)
-    canvas = Canvas(bins, stored.opener.layout(stored.places), unit, alpha, min_counts)
+    canvas = Canvas(bins, stored.layout, unit, alpha, min_counts)
     return finish(draw_decomposition(canvas, stored, gene, cmap, vmax, ax), "decomposition", show, save)
 
 
@@ -152,9 +152,13 @@ def surface(
         raise ValueError(f"Unknown component {component!r}. Choose one of {', '.join(_TITLES)}.")
     names = gene_names(bins, genes)
     fitted = genes_among(bins, names)
-    stored = fit_with(bins, fitted, key) if fitted else None
-    surfaces, label = _gather(stored, fitted) if stored else ({}, "")
-    layout = stored.opener.layout(stored.places) if stored else read_layout(bins)
+    if fitted:
+        stored = fit_with(bins, fitted, key)
+        surfaces, label = _gather(stored, fitted)
+        layout = stored.layout
+    else:
+        surfaces, label = {}, ""
+        layout = read_layout(bins)
     canvas = Canvas(bins, layout, unit, alpha, min_counts)
 
     def map_of(gene: str) -> Painting:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from vrmle._core.geometry.layout import Layout
 from vrmle._core.log import tell
 from vrmle._data import keys
 from vrmle._data.keeping import entries
@@ -67,6 +68,10 @@ class Stored:
                 if other.holds_counts_of(self.stamp):
                     return other
         return sources
+
+    @property
+    def layout(self) -> Layout:
+        return self.opener.layout(self.places)
 
     @property
     def _made_at(self) -> Places:
